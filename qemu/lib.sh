@@ -1,0 +1,37 @@
+# shellcheck shell=bash
+# What the test system's scripts share: the versions, the cache, and the way into the Debian tree.
+
+SUITE=trixie
+KERNEL_SERIES=${KERNEL_SERIES:-7.3}
+
+TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+CACHE=${CSE451FS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/cse451fs}
+
+say() { printf '%s: %s\n' "${0##*/}" "$*" >&2; }
+die() { say "$@"; exit 1; }
+
+tree_packages() { sed 's/#.*//' "$TOP/qemu/packages" | xargs; }
+
+# Everything that is built from one package list lives under one folder, named after that list.
+SYSTEM=$CACHE/$SUITE-$KERNEL_SERIES-$(tree_packages | cat - "$TOP/qemu/install-kernel" | sha256sum | cut -c1-12)
+TREE=$SYSTEM/tree
+
+# in_tree [BWRAP_OPTION...] -- COMMAND...
+# Runs COMMAND as root of a private mount namespace whose root is the tree, read-only. The checkout is
+# /src, the prepared kernel /kernel, and the test programs from crates.io /opt/suites.
+in_tree() {
+	local options=() file
+	((EUID == 0)) || options+=(--unshare-user --uid 0 --gid 0)
+	options+=(--ro-bind "$TREE" / --dev /dev --proc /proc --tmpfs /tmp --die-with-parent
+		--bind "$TOP" /src --bind "$SYSTEM/kernel" /kernel --bind "$SYSTEM/suites" /opt/suites
+		--bind "$CACHE/cargo" /cargo --chdir /src
+		--setenv PATH /usr/sbin:/usr/bin --setenv HOME /tmp --setenv TMPDIR /tmp --setenv LC_ALL C.UTF-8
+		--setenv CARGO_HOME /cargo --unsetenv RUSTUP_TOOLCHAIN --unsetenv RUSTFLAGS
+		--unsetenv MAKEFLAGS --unsetenv MAKELEVEL)
+	# Cargo reaches its registry the way the host does.
+	for file in /etc/resolv.conf /etc/hosts /etc/ssl/certs/ca-certificates.crt; do
+		options+=(--ro-bind-try "$file" "$file")
+	done
+	options+=(--ro-bind-try "${CARGO_HOME:-$HOME/.cargo}/config.toml" /.cargo/config.toml)
+	bwrap "${options[@]}" "$@"
+}
