@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything about bytes on disk.
+//!
+//! Kbuild compiles this into the module and Cargo compiles it for the tools. It reaches blocks,
+//! memory and locks through [`Device`] and [`Platform`], and offers each family of formats as an
+//! [`Engine`]. [`namespace`] builds the operations on names out of an engine's steps.
+//!
+//! Every byte from a disk is untrusted, and a panic here would take a kernel down.
+
+#![forbid(unsafe_code)]
+#![deny(
+    clippy::arithmetic_side_effects,
+    clippy::cast_possible_truncation,
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unreachable,
+    clippy::unwrap_used
+)]
+
+mod device;
+mod engine;
+mod error;
+pub mod namespace;
+mod platform;
+mod types;
+
+pub use device::{Buffer, Credits, Device, Transaction, TransactionId};
+pub use engine::{Engine, Funding, Inode, Limits, Mapping, NewInode, Progress, Target, Tx, Usage, Work};
+pub use error::{Damage, Error, Result};
+pub use platform::{Array, Lock, Platform};
+pub use types::{Attributes, BlockNo, Entry, FileBlock, Flags, Ino, Kind, Span, Time};
