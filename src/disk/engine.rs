@@ -145,8 +145,8 @@ pub enum Work {
 pub trait Engine: Send + Sync + Sized {
     /// The device that it is on.
     type Device: Device;
-    /// The engine's part of an inode in memory.
-    type Body: Send + Sync;
+    /// The engine's part of an inode in memory. A copy serves for reading a directory that nobody changes.
+    type Body: Clone + Send + Sync + Unpin;
 
     /// Whether the volume has a journal, and with it unwritten extents, extended attributes, flags,
     /// birth times and generations. The methods that have a default body are for such engines.
