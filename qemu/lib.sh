@@ -28,6 +28,10 @@ in_tree() {
 		--setenv PATH /usr/sbin:/usr/bin --setenv HOME /tmp --setenv TMPDIR /tmp --setenv LC_ALL C.UTF-8
 		--setenv CARGO_HOME /cargo --unsetenv RUSTUP_TOOLCHAIN --unsetenv RUSTFLAGS
 		--unsetenv MAKEFLAGS --unsetenv MAKELEVEL)
+	# Our programs are linked statically so that they run on the host too. Naming the target keeps that
+	# flag away from procedural macros, which cannot take it.
+	options+=(--setenv CARGO_TARGET_DIR /src/build/cargo --setenv CARGO_BUILD_TARGET x86_64-unknown-linux-gnu
+		--setenv CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUSTFLAGS '-C target-feature=+crt-static')
 	# Cargo reaches its registry the way the host does.
 	for file in /etc/resolv.conf /etc/hosts /etc/ssl/certs/ca-certificates.crt; do
 		options+=(--ro-bind-try "$file" "$file")
