@@ -16,13 +16,13 @@ tree_packages() { sed 's/#.*//' "$TOP/qemu/packages" | xargs; }
 SYSTEM=$CACHE/$SUITE-$KERNEL_SERIES-$(tree_packages | cat - "$TOP/qemu/install-kernel" | sha256sum | cut -c1-12)
 TREE=$SYSTEM/tree
 
-# in_tree [BWRAP_OPTION...] -- COMMAND...
-# Runs COMMAND as root of a private mount namespace whose root is the tree, read-only. The checkout is
-# /src, the prepared kernel /kernel, and the test programs from crates.io /opt/suites.
-in_tree() {
-	local options=() file
-	((EUID == 0)) || options+=(--unshare-user --uid 0 --gid 0)
-	options+=(--ro-bind "$TREE" / --dev /dev --proc /proc --tmpfs /tmp --die-with-parent
+# Sets TREE_OPTIONS, with which bwrap makes a private mount namespace whose root is the tree, read-only.
+# The checkout is /src, the prepared kernel /kernel, and the test programs from crates.io /opt/suites.
+tree_options() {
+	local file
+	TREE_OPTIONS=()
+	((EUID == 0)) || TREE_OPTIONS+=(--unshare-user --uid 0 --gid 0)
+	TREE_OPTIONS+=(--ro-bind "$TREE" / --dev /dev --proc /proc --tmpfs /tmp --die-with-parent
 		--bind "$TOP" /src --bind "$SYSTEM/kernel" /kernel --bind "$SYSTEM/suites" /opt/suites
 		--bind "$CACHE/cargo" /cargo --chdir /src
 		--setenv PATH /usr/sbin:/usr/bin --setenv HOME /tmp --setenv TMPDIR /tmp --setenv LC_ALL C.UTF-8
@@ -30,12 +30,17 @@ in_tree() {
 		--unsetenv MAKEFLAGS --unsetenv MAKELEVEL)
 	# Our programs are linked statically so that they run on the host too. Naming the target keeps that
 	# flag away from procedural macros, which cannot take it.
-	options+=(--setenv CARGO_TARGET_DIR /src/build/cargo --setenv CARGO_BUILD_TARGET x86_64-unknown-linux-gnu
+	TREE_OPTIONS+=(--setenv CARGO_TARGET_DIR /src/build/cargo --setenv CARGO_BUILD_TARGET x86_64-unknown-linux-gnu
 		--setenv CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUSTFLAGS '-C target-feature=+crt-static')
 	# Cargo reaches its registry the way the host does.
 	for file in /etc/resolv.conf /etc/hosts /etc/ssl/certs/ca-certificates.crt; do
-		options+=(--ro-bind-try "$file" "$file")
+		TREE_OPTIONS+=(--ro-bind-try "$file" "$file")
 	done
-	options+=(--ro-bind-try "${CARGO_HOME:-$HOME/.cargo}/config.toml" /.cargo/config.toml)
-	bwrap "${options[@]}" "$@"
+	TREE_OPTIONS+=(--ro-bind-try "${CARGO_HOME:-$HOME/.cargo}/config.toml" /.cargo/config.toml)
+}
+
+# in_tree [BWRAP_OPTION...] -- COMMAND...
+in_tree() {
+	tree_options
+	bwrap "${TREE_OPTIONS[@]}" "$@"
 }
