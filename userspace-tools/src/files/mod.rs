@@ -1,0 +1,230 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Files on an open volume, by inode number: what the VFS and the module's driver do in the kernel.
+//!
+//! Types, names, limits and `chattr` flags are checked as the VFS checks them; permissions are not.
+//! After a [fault](Error::is_fault) in the middle of a change the device is aborted, so the storage
+//! keeps its last commit. [`HostDevice::take_io_error`] gives the cause of an I/O error.
+
+mod attributes;
+mod data;
+mod error;
+mod names;
+mod node;
+mod space;
+
+use std::time::SystemTime;
+
+use disk::namespace::{Handle, Touch};
+use disk::{Attributes, Engine, Flags, Ino, Inode, Kind, Limits, Lock, Time, Transaction, Tx, Usage, Work};
+use rustc_hash::FxHashMap;
+
+pub use self::attributes::{Changes, MAX_VALUE_LEN};
+pub use self::error::{Error, Result};
+pub use self::names::{DirEntry, Rename};
+use self::node::{Node, Nodes};
+use crate::HostDevice;
+
+/// The flags that forbid changing what an inode already holds.
+const PROTECTED: Flags = Flags(Flags::IMMUTABLE.0 | Flags::APPEND.0);
+
+/// An engine on a [`HostDevice`].
+pub trait HostEngine: Engine<Device = HostDevice> {}
+
+impl<E: Engine<Device = HostDevice>> HostEngine for E {}
+
+/// The present moment.
+pub fn now() -> Time {
+    let time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    Time { seconds: time.as_secs() as i64, nanoseconds: time.subsec_nanos() }
+}
+
+/// A mounted volume. Dropping it without [`Self::close`] is like a power cut.
+pub struct Files<E: HostEngine> {
+    engine: E,
+    nodes: Nodes<E>,
+    /// How often each inode is [held](Self::hold).
+    held: FxHashMap<Ino, u64>,
+    fixed_time: Option<Time>,
+}
+
+impl<E: HostEngine> Files<E> {
+    /// Mounts a volume. If its device is writable, marks it as in use and finishes with its orphans.
+    pub fn mount(engine: E) -> Result<Self> {
+        let files = Self { engine, nodes: Nodes::new(), held: FxHashMap::default(), fixed_time: None };
+        if files.device().is_writable() {
+            files.transact(Work::Inode, |tx| files.engine.set_in_use(tx, true))?;
+            files.recover_orphans()?;
+            files.device().commit()?;
+        }
+        Ok(files)
+    }
+
+    /// Lets go of every held inode, marks the volume as no longer in use, and makes everything durable.
+    pub fn close(mut self) -> Result {
+        if self.device().commit() == Err(disk::Error::ReadOnly) {
+            return Ok(());
+        }
+        let mut held: Vec<Ino> = self.held.drain().map(|(ino, _)| ino).collect();
+        held.sort_unstable();
+        for ino in held {
+            self.free_if_unused(&self.node(ino)?)?;
+        }
+        // Without a journal, only a flush keeps the mark from overtaking the rest.
+        self.sync()?;
+        self.transact(Work::Inode, |tx| self.engine.set_in_use(tx, false))?;
+        self.sync()
+    }
+
+    /// Makes every change so far durable.
+    pub fn sync(&self) -> Result {
+        Ok(self.device().sync()?)
+    }
+
+    /// The engine.
+    pub fn engine(&self) -> &E {
+        &self.engine
+    }
+
+    /// The device.
+    pub fn device(&self) -> &HostDevice {
+        self.engine.device()
+    }
+
+    /// What the volume can hold.
+    pub fn limits(&self) -> &Limits {
+        self.engine.limits()
+    }
+
+    /// How full the volume is.
+    pub fn usage(&self) -> Usage {
+        self.engine.usage()
+    }
+
+    /// The root directory.
+    pub fn root(&self) -> Ino {
+        self.engine.root()
+    }
+
+    /// Stamps changes with `time` from now on, not with the present.
+    pub fn fix_time(&mut self, time: Time) {
+        self.fixed_time = Some(time);
+    }
+
+    /// What `stat` says of an inode.
+    pub fn stat(&self, ino: Ino) -> Result<Attributes> {
+        Ok(self.node(ino)?.attributes())
+    }
+
+    /// Keeps an inode alive without a name, as an open file does, until [`Self::release`].
+    pub fn hold(&mut self, ino: Ino) {
+        *self.held.entry(ino).or_default() += 1;
+    }
+
+    /// Undoes one [`Self::hold`], and frees the inode if nothing else keeps it.
+    pub fn release(&mut self, ino: Ino) -> Result {
+        match self.held.remove(&ino).ok_or(disk::Error::Invalid)? {
+            1 => self.free_if_unused(&self.node(ino)?),
+            count => {
+                self.held.insert(ino, count - 1);
+                Ok(())
+            }
+        }
+    }
+
+    /// The nearest time that the format can hold.
+    fn representable(&self, time: Time) -> Time {
+        let Limits { seconds: (earliest, latest), time_step, .. } = *self.limits();
+        let seconds = time.seconds.clamp(earliest, latest);
+        let nanoseconds = if seconds == time.seconds { time.nanoseconds.min(999_999_999) } else { 0 };
+        Time { seconds, nanoseconds: nanoseconds - nanoseconds % time_step.max(1) }
+    }
+
+    fn node(&self, ino: Ino) -> Result<Node<'_, E>> {
+        Ok(self.nodes.get(&self.engine, ino, self.representable(self.fixed_time.unwrap_or_else(now)))?)
+    }
+
+    fn directory(&self, ino: Ino) -> Result<Node<'_, E>> {
+        Some(self.node(ino)?).filter(Node::is_dir).ok_or(Error::NotDirectory)
+    }
+
+    fn file(&self, ino: Ino) -> Result<Node<'_, E>> {
+        let node = self.node(ino)?;
+        match node.kind {
+            Kind::File => Ok(node),
+            Kind::Directory => Err(Error::IsDirectory),
+            _ => Err(disk::Error::Invalid.into()),
+        }
+    }
+
+    /// Runs `step` in a transaction. If space is short, runs it again after a commit, which releases the
+    /// blocks that were freed since the last one.
+    fn transact<R>(&self, work: Work, mut step: impl FnMut(&Tx<'_, E>) -> disk::Result<R>) -> Result<R> {
+        let mut attempt = || {
+            let tx = self.engine.begin(work)?;
+            let result = step(&tx);
+            if result.as_ref().is_err_and(|error| error.is_fault()) {
+                self.nodes.clear();
+                if tx.has_changes() {
+                    self.device().abort();
+                }
+                return result;
+            }
+            tx.end().and(result)
+        };
+        match attempt() {
+            Err(disk::Error::NoSpace) if E::JOURNALED => {
+                self.device().commit()?;
+                Ok(attempt()?)
+            }
+            result => Ok(result?),
+        }
+    }
+
+    /// Changes one inode in a transaction.
+    fn change<R>(
+        &self,
+        node: &Node<'_, E>,
+        work: Work,
+        touch: Option<Touch>,
+        mut step: impl FnMut(&Tx<'_, E>, &mut Inode<E::Body>) -> disk::Result<R>,
+    ) -> Result<R> {
+        self.transact(work, |tx| node.edit(tx, touch, |inode| step(tx, inode)))
+    }
+
+    fn free_if_unused(&self, node: &Node<'_, E>) -> Result {
+        if node.attributes().links > 0 || self.held.contains_key(&node.ino) {
+            return Ok(());
+        }
+        self.nodes.remove(node.ino);
+        let step = |tx: &Tx<'_, E>| {
+            let mut inode = node.inode.lock();
+            let gone = self.engine.free_inode(tx, &mut inode)?;
+            if !gone {
+                self.engine.store(tx, &inode)?;
+            }
+            Ok(gone)
+        };
+        // Without orphan records, nothing would ever come back for an inode that is left half freed.
+        while !self.transact(Work::Map, step).inspect_err(|_| self.device().abort())? {}
+        Ok(())
+    }
+
+    fn recover_orphans(&self) -> Result {
+        let mut from = Ino(0);
+        while let Some(ino) = self.engine.next_orphan(from)? {
+            let node = self.node(ino)?;
+            let Attributes { links, size, .. } = node.attributes();
+            if links == 0 {
+                self.free_if_unused(&node)?;
+            } else if node.kind == Kind::File {
+                self.cut(&node, size, None)?;
+            } else {
+                self.change(&node, Work::Inode, None, |tx, inode| self.engine.set_orphan(tx, inode, false))?;
+            }
+            let Some(next) = ino.0.checked_add(1) else { break };
+            from = Ino(next);
+        }
+        Ok(())
+    }
+}

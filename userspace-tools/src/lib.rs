@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! cse451fs volumes in userspace: what mkfs, fsck, the other tools and the host tests share.
+//!
+//! From the bottom up: [`storage`] holds bytes, [`HostDevice`] makes cached blocks and transactions of
+//! them and commits through a [`journal`], an engine from `disk` gives the blocks their meaning, and
+//! [`Files`] does what the VFS and the module's driver do in the kernel.
+
+#![forbid(unsafe_code)]
+
+mod device;
+pub mod files;
+pub mod journal;
+mod platform;
+mod rules;
+pub mod storage;
+
+pub use device::{Counts, HostDevice};
+pub use files::Files;
+pub use platform::Host;
+pub use storage::{Access, Image, Memory, Overlay, Storage};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks `mutex`. A panic under a lock aborts the device that it concerns, so poison adds nothing.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
