@@ -25,6 +25,7 @@ mod error;
 pub mod namespace;
 mod platform;
 mod types;
+pub mod v2;
 
 pub use device::{Buffer, Credits, Device, Transaction, TransactionId};
 pub use engine::{Engine, Funding, Inode, Limits, Mapping, NewInode, Progress, Target, Tx, Usage, Work};
