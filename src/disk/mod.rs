@@ -19,11 +19,13 @@
     clippy::unwrap_used
 )]
 
+pub mod classic;
 mod device;
 mod engine;
 mod error;
 pub mod namespace;
 mod platform;
+mod probe;
 mod types;
 pub mod v2;
 
@@ -31,4 +33,5 @@ pub use device::{Buffer, Credits, Device, Transaction, TransactionId};
 pub use engine::{Engine, Funding, Inode, Limits, Mapping, NewInode, Progress, Target, Tx, Usage, Work};
 pub use error::{Damage, Error, Result};
 pub use platform::{Array, Lock, Platform};
+pub use probe::{probe, Format, Layout, Refusal, HEAD_LEN};
 pub use types::{Attributes, BlockNo, Entry, FileBlock, Flags, Ino, Kind, Span, Time};
