@@ -181,6 +181,15 @@ impl Layout {
         Ok(layout)
     }
 
+    /// Whether `other` describes the same volume.
+    pub(super) fn agrees_with(&self, other: &Self) -> bool {
+        let identity = |layout: &Self| {
+            let Self { block_bits, blocks, journal_blocks, group_blocks, root, uuid, writable, .. } = *layout;
+            (block_bits, blocks, journal_blocks, group_blocks, root, uuid, writable)
+        };
+        identity(self) == identity(other)
+    }
+
     /// The bytes at which a backup superblock can start. The first that holds a superblock whose
     /// [`Self::backup`] is that very place is the volume's.
     #[cfg(feature = "tools")]

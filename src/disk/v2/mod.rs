@@ -5,8 +5,6 @@
 //! `docs/format-v2.md` gives the bytes and `docs/design-v2.md` the reasons. The public modules read
 //! and write single structures, for the engine and for fsck alike.
 
-#![expect(dead_code, reason = "the engine is not built yet")]
-
 pub mod block;
 pub mod inode;
 pub mod items;
@@ -14,14 +12,29 @@ pub mod maps;
 pub mod node;
 pub mod ondisk;
 
+mod allocate;
+mod attributes;
 mod bytes;
+mod chain;
 mod credits;
+mod directory;
+mod editor;
+mod engine;
+mod extents;
+mod group;
+mod holds;
 mod layout;
 #[cfg(feature = "tools")]
 mod make;
+mod slots;
+mod space;
+mod summary;
+mod tree;
+mod volume;
 
 pub use block::Sealer;
 pub use inode::Body;
 pub use layout::{has_magic, Flaw, Layout, Place};
 #[cfg(feature = "tools")]
 pub use make::{format, Options, PlanError};
+pub use volume::Volume;

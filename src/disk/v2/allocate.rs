@@ -1,0 +1,199 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which blocks an allocation gets, across all groups; and giving blocks back.
+
+use super::bytes::narrow;
+use super::group::{Locked, Run};
+use super::layout::Place;
+use super::space::Budget;
+use super::volume::Volume;
+use crate::disk::{BlockNo, Device, Error, Platform, Result, Transaction};
+
+/// A file that has grown to this many bytes and cannot go on in place is taken for a stream.
+pub(super) const STREAM_BYTES: u64 = 2 << 20;
+/// How often every group is searched for a single block. A claimed block exists, but others may take
+/// the ones ahead of a search while blocks come free behind it.
+const LAST_PASSES: usize = 3;
+
+/// What a file wants of a run of data blocks.
+pub(super) struct Wish {
+    /// A block in the group to try first.
+    pub(super) near: BlockNo,
+    /// The block that would keep the file in order on the device.
+    pub(super) goal: Option<BlockNo>,
+    /// How many blocks the file has grown by so far, if these extend it.
+    pub(super) grown: u64,
+    /// The most blocks.
+    pub(super) len: u64,
+}
+
+impl<D: Device> Volume<D> {
+    /// Allocates at least one block of data. Returns the first block and how many there are.
+    pub(super) fn allocate_data(
+        &self,
+        tx: &impl Transaction<D>,
+        wish: &Wish,
+        budget: Budget,
+    ) -> Result<(BlockNo, u64)> {
+        let claimed = self.claim(1, wish.len.min(self.layout.chunk_blocks().into()), budget)?;
+        let result = self.place_data(tx, wish, narrow(claimed));
+        self.space.give(claimed.saturating_sub(result.map_or(0, |(_, len)| len)));
+        result
+    }
+
+    fn place_data(&self, tx: &impl Transaction<D>, wish: &Wish, most: u32) -> Result<(BlockNo, u64)> {
+        let take = |group: &mut Locked<'_, D>, run: Run| {
+            let first = group.take(tx, run)?;
+            *group.frontier() = Some(first.plus(run.len.into()));
+            Ok((first, u64::from(run.len)))
+        };
+        if let Some(goal) = wish.goal.and_then(|goal| self.layout.locate(goal)) {
+            let in_place =
+                |group: &mut Locked<'_, D>| group.run_at(goal, most)?.map(|run| take(group, run)).transpose();
+            if let Some(taken) = self.with_group(goal.group, in_place)? {
+                return Ok(taken);
+            }
+        }
+
+        // Something is in the way. A stream moves to where there is most room, and a smaller file gets
+        // a gap to grow into, which other files pass over.
+        let is_stream = wish.grown >= self.layout.blocks_in(STREAM_BYTES);
+        let gap = if wish.grown == 0 { 0 } else { narrow(wish.grown).saturating_mul(4).max(16) };
+        let mut home = self.layout.group_of(wish.near);
+        if is_stream {
+            let others_first = self.groups_from(home.saturating_add(1));
+            home = others_first.min_by_key(|(_, group)| !group.free()).map_or(home, |(index, _)| index);
+        }
+        self.search_groups(home, most.saturating_add(gap), |group, least| {
+            let stream_start = if is_stream { room_for_stream(group)? } else { None };
+            let Some(run) = group.search(stream_start.unwrap_or(group.cursor()), least, most)? else {
+                return Ok(None);
+            };
+            let (first, len) = take(group, run)?;
+            if stream_start.is_none() {
+                group.set_cursor(first.plus(least.max(run.len).into()));
+            }
+            Ok(Some((first, len)))
+        })
+    }
+
+    /// Offers `attempt` each group that may have a run of `wanted` blocks, from `home` on; then each
+    /// that may have a shorter one.
+    fn search_groups<R>(
+        &self,
+        home: u32,
+        wanted: u32,
+        mut attempt: impl FnMut(&mut Locked<'_, D>, u32) -> Result<Option<R>>,
+    ) -> Result<R> {
+        // A run ends with its chunk, so asking for more would pass over most of the room there is.
+        let first = wanted.min(self.layout.chunk_blocks() / 8);
+        let lengths = core::iter::successors(Some(first), |len| Some(len / 4)).take_while(|&len| len > 1);
+        for least in lengths.chain([1; LAST_PASSES]) {
+            for (index, _) in self.groups_from(home).filter(|(_, group)| group.may_have(least)) {
+                if let Some(found) = self.with_group(index, |group| attempt(group, least))? {
+                    return Ok(found);
+                }
+            }
+        }
+        Err(Error::NoSpace)
+    }
+
+    /// Fills `blocks` with new blocks for metadata, as soon after `near` as possible; all or none.
+    pub(super) fn allocate_metadata(
+        &self,
+        tx: &impl Transaction<D>,
+        mut near: BlockNo,
+        blocks: &mut [BlockNo],
+        budget: Budget,
+    ) -> Result {
+        let count = blocks.len() as u64;
+        self.claim(count, count, budget)?;
+        let mut done = 0;
+        let result = blocks.iter_mut().try_for_each(|block| {
+            near = self.search_groups(self.layout.group_of(near), 1, |group, _| {
+                group.search(near, 1, 1)?.map(|run| group.take(tx, run)).transpose()
+            })?;
+            (*block, done) = (near, usize::saturating_add(done, 1));
+            Ok(())
+        });
+        self.space.give(count.saturating_sub(done as u64));
+        if result == Err(Error::NoSpace) {
+            blocks.iter().take(done).try_for_each(|&block| self.free_blocks(tx, block, 1))?;
+        }
+        result
+    }
+
+    /// Frees `len` blocks that lie in one chunk.
+    pub(super) fn free_blocks(&self, tx: &impl Transaction<D>, first: BlockNo, len: u64) -> Result {
+        let place = self.place_of(first)?;
+        self.with_group(place.group, |group| group.free(tx, Run { place, len: narrow(len) }))
+    }
+
+    /// Frees a node or a block of a chain.
+    pub(super) fn free_metadata(&self, tx: &impl Transaction<D>, block: BlockNo) -> Result {
+        tx.forget(block)?;
+        self.free_blocks(tx, block, 1)
+    }
+
+    /// Where a block that is said to be allocated lies in the maps.
+    pub(super) fn place_of(&self, block: BlockNo) -> Result<Place> {
+        self.layout.locate(block).ok_or_else(|| Error::damaged(block, "place for an allocated block", block))
+    }
+
+    /// Discards the usable runs of one chunk, or of a whole unused group, as [`crate::disk::Engine::trim`].
+    pub(super) fn trim_step(&self, from: BlockNo, to: BlockNo, shortest: u64) -> Result<(u64, BlockNo)> {
+        let from = from.max(self.layout.data_start(self.layout.group_of(from)));
+        let Some(place) = self.layout.locate(from).filter(|_| from < to) else { return Ok((0, to)) };
+        // The lock keeps the runs from being allocated while the device drops them.
+        self.with_group(place.group, |group| {
+            let discard = |first: BlockNo, len: u64, shortest: u64| {
+                let len = len.min(to.0.saturating_sub(first.0));
+                if len < shortest.max(1) {
+                    return Ok(0);
+                }
+                self.device.discard(first, len).map(|()| len)
+            };
+            if !self.group(place.group)?.is_ready() {
+                let end = self.layout.data_start(place.group).plus(self.layout.data_len(place.group).into());
+                return Ok((discard(from, end.0.saturating_sub(from.0), shortest)?, end.min(to)));
+            }
+            let len = self.layout.chunk_len(place.group, place.chunk);
+            // Runs are seen a chunk at a time, so one that fills a chunk is long enough.
+            let least = narrow(shortest).min(self.layout.chunk_blocks()).max(1);
+            let summary = group.summaries.get(place.chunk)?;
+            let (mut bit, mut total) = (place.bit, 0);
+            while let Ok((start, run)) =
+                group.view_usable(place.chunk, &summary, |usable| usable.find_run(bit, least, len))?
+            {
+                let first = self.layout.block_at(Place { bit: start, ..place });
+                total = discard(first, run.into(), least.into())?.saturating_add(total);
+                bit = start.saturating_add(run);
+                D::Platform::breathe();
+            }
+            Ok((total, self.layout.block_at(Place { bit: len, ..place }).min(to)))
+        })
+    }
+}
+
+/// Where a stream should start in the longest stretch of empty chunks: at its start or, if another
+/// file may be growing into it, in its middle.
+fn room_for_stream<D: Device>(group: &mut Locked<'_, D>) -> Result<Option<BlockNo>> {
+    let (layout, index) = (&group.volume.layout, group.index);
+    let (mut longest, mut current) = (0..0, 0..0);
+    group.summaries.find(0..u32::MAX, |chunk, summary| {
+        current.end = chunk.saturating_add(1);
+        if summary.free.get() < layout.chunk_blocks() {
+            current.start = current.end;
+        } else if current.len() > longest.len() {
+            longest = current.clone();
+        }
+        false
+    })?;
+    if longest.is_empty() {
+        return Ok(None);
+    }
+    let frontier = group.frontier().and_then(|end| layout.locate(BlockNo(end.0.saturating_sub(1))));
+    let contested = frontier.is_some_and(|place| place.chunk.saturating_add(1) == longest.start);
+    let chunk = longest.start.saturating_add(if contested { narrow(longest.len() / 2) } else { 0 });
+    Ok(Some(layout.block_at(Place { group: index, chunk, bit: 0 }).max(group.volume.data_zone(index))))
+}

@@ -1,0 +1,154 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Extended attributes: a tree of names, with long values in chains.
+
+use zerocopy::IntoBytes;
+
+use super::bytes::{narrow, put};
+use super::credits::STEP_ITEMS;
+use super::editor::Editor;
+use super::inode::{Body, Tree};
+use super::items::{Attribute, Chain, Value};
+use super::node::Item;
+use super::ondisk::{RawChain, MAX_VALUE};
+use super::space::Budget;
+use super::tree::{Found, Reader};
+use super::volume::Volume;
+use crate::disk::{Device, Error, Inode, Result, Transaction};
+
+fn decode(item: Found<'_>) -> Result<Attribute<'_>> {
+    Attribute::decode(item.at, item.key, item.value)
+}
+
+/// What outlasts a look at an attribute.
+#[derive(Clone, Copy)]
+struct Stored {
+    key: u64,
+    len: usize,
+    chain: Option<Chain>,
+}
+
+impl Stored {
+    fn new(key: u64, value: Value<'_>) -> Self {
+        match value {
+            Value::Here(bytes) => Self { key, len: bytes.len(), chain: None },
+            Value::Chained(chain) => Self { key, len: chain.len, chain: Some(chain) },
+        }
+    }
+}
+
+/// Finds the attribute called `name`, and copies its value to `buffer` if it is in the item and fits.
+fn find<D: Device>(
+    volume: &Volume<D>,
+    inode: &Inode<Body>,
+    name: &[u8],
+    buffer: &mut [u8],
+) -> Result<Option<Stored>> {
+    if inode.body.is_empty(Tree::Attributes) {
+        return Ok(None);
+    }
+    Reader { volume, inode, tree: Tree::Attributes }.find(volume.layout.keys_for(name), |item| {
+        let attribute = decode(item)?;
+        if attribute.name != name {
+            return Ok(None);
+        }
+        if let Value::Here(bytes) = attribute.value {
+            put(buffer, 0, bytes);
+        }
+        Ok(Some(Stored::new(item.key, attribute.value)))
+    })
+}
+
+pub(super) fn get<D: Device>(
+    volume: &Volume<D>,
+    inode: &Inode<Body>,
+    name: &[u8],
+    value: &mut [u8],
+) -> Result<usize> {
+    let stored = find(volume, inode, name, value)?.ok_or(Error::NoAttribute)?;
+    match stored.chain {
+        _ if value.is_empty() => {}
+        _ if value.len() < stored.len => return Err(Error::Range),
+        Some(chain) => volume.read_chain(inode, chain, value)?,
+        None => {}
+    }
+    Ok(stored.len)
+}
+
+pub(super) fn list<D: Device>(
+    volume: &Volume<D>,
+    inode: &Inode<Body>,
+    mut emit: impl FnMut(&[u8]) -> Result,
+) -> Result {
+    Reader { volume, inode, tree: Tree::Attributes }
+        .visit(0, |item| emit(decode(item)?.name).map(|()| true))
+        .map(drop)
+}
+
+pub(super) fn set<D: Device>(
+    volume: &Volume<D>,
+    tx: &impl Transaction<D>,
+    inode: &mut Inode<Body>,
+    name: &[u8],
+    value: &[u8],
+) -> Result {
+    let head = |chained| Attribute::head(name, chained).ok_or(Error::Range);
+    if name.is_empty() || name.contains(&0) {
+        return Err(Error::Invalid);
+    }
+    if value.len() > MAX_VALUE as usize {
+        return Err(Error::Range);
+    }
+    let old = find(volume, inode, name, &mut [])?;
+    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available);
+    let key = old.map_or_else(|| editor.reader().unused_key(name), |old| Ok(old.key))?;
+
+    let item = Item { key, parts: [&head(false)?, name, value] };
+    if item.size() <= volume.layout.max_item() {
+        editor.put(item, old.is_some())?;
+    } else {
+        let chain = volume.write_chain(tx, editor.inode, value)?;
+        let raw = RawChain { first: chain.first.0.into(), len: narrow(chain.len).into() };
+        let result = editor.put(Item { key, parts: [&head(true)?, name, raw.as_bytes()] }, old.is_some());
+        if result == Err(Error::NoSpace) {
+            volume.free_chain(tx, editor.inode, chain)?;
+        }
+        result?;
+    }
+    old.and_then(|old| old.chain).map_or(Ok(()), |chain| volume.free_chain(tx, inode, chain))
+}
+
+pub(super) fn remove<D: Device>(
+    volume: &Volume<D>,
+    tx: &impl Transaction<D>,
+    inode: &mut Inode<Body>,
+    name: &[u8],
+) -> Result {
+    let stored = find(volume, inode, name, &mut [])?.ok_or(Error::NoAttribute)?;
+    discard(&mut Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available), stored)
+}
+
+fn discard<D: Device>(editor: &mut Editor<'_, D, impl Transaction<D>>, stored: Stored) -> Result {
+    editor.remove(stored.key)?;
+    stored.chain.map_or(Ok(()), |chain| editor.volume.free_chain(editor.tx, editor.inode, chain))
+}
+
+/// Removes as many attributes as one transaction may, and says whether none is left.
+pub(super) fn remove_some<D: Device>(
+    volume: &Volume<D>,
+    tx: &impl Transaction<D>,
+    inode: &mut Inode<Body>,
+) -> Result<bool> {
+    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available);
+    for _ in 0..STEP_ITEMS {
+        let first = editor
+            .reader()
+            .find(0..=u64::MAX, |item| Ok(Some(Stored::new(item.key, decode(item)?.value))))?;
+        let Some(stored) = first else { break };
+        discard(&mut editor, stored)?;
+        if editor.reshaped || stored.chain.is_some() {
+            break;
+        }
+    }
+    Ok(inode.body.is_empty(Tree::Attributes))
+}

@@ -1,0 +1,106 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: a tree of names whose keys are also their readdir positions.
+
+use super::editor::Editor;
+use super::inode::{Body, Tree};
+use super::items::{NamedEntry, END_POSITION};
+use super::node::Item;
+use super::ondisk::MAX_NAME;
+use super::space::Budget;
+use super::tree::Reader;
+use super::volume::Volume;
+use crate::disk::{Device, Entry, Error, Ino, Inode, Result, Transaction};
+
+impl<D: Device> Reader<'_, '_, D> {
+    /// The lowest key that a new item called `name` can have.
+    pub(super) fn unused_key(&self, name: &[u8]) -> Result<u64> {
+        let keys = self.volume.layout.keys_for(name);
+        let mut unused = *keys.start();
+        self.find(keys.clone(), |item| {
+            if item.key > unused {
+                return Ok(Some(()));
+            }
+            unused = unused.saturating_add(1);
+            Ok(None)
+        })?;
+        keys.contains(&unused).then_some(unused).ok_or(Error::NoSpace)
+    }
+}
+
+/// The key and the entry for `name`.
+pub(super) fn lookup<D: Device>(
+    volume: &Volume<D>,
+    dir: &Inode<Body>,
+    name: &[u8],
+) -> Result<Option<(u64, Entry)>> {
+    Reader { volume, inode: dir, tree: Tree::Directory }.find(volume.layout.keys_for(name), |item| {
+        if NamedEntry::name_in(item.value) != name {
+            return Ok(None);
+        }
+        Ok(Some((item.key, NamedEntry::decode(&volume.layout, item.at, item.key, item.value)?.entry)))
+    })
+}
+
+fn head(entry: Entry) -> Result<[u8; 8]> {
+    Ok(NamedEntry::head(entry.ino, entry.kind.ok_or(Error::Invalid)?))
+}
+
+pub(super) fn add<D: Device>(
+    volume: &Volume<D>,
+    tx: &impl Transaction<D>,
+    dir: &mut Inode<Body>,
+    name: &[u8],
+    entry: Entry,
+) -> Result {
+    if name.len() > MAX_NAME as usize {
+        return Err(Error::NameTooLong);
+    }
+    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Budget::Available);
+    let key = editor.reader().unused_key(name)?;
+    editor.put(Item { key, parts: [&head(entry)?, name, &[]] }, false)?;
+    dir.attributes.size =
+        dir.attributes.size.saturating_add(NamedEntry::size(name)).min(volume.limits.file_size);
+    Ok(())
+}
+
+pub(super) fn change<D: Device>(
+    volume: &Volume<D>,
+    tx: &impl Transaction<D>,
+    dir: &mut Inode<Body>,
+    name: &[u8],
+    old: Ino,
+    new: Option<Entry>,
+) -> Result {
+    // The caller has found the name, and may have changed other things on the strength of that.
+    let Some((key, _)) = lookup(volume, dir, name)?.filter(|(_, entry)| entry.ino == old) else {
+        return Err(Error::damaged(
+            volume.inode_block(dir.ino),
+            "directory, which lost the entry for inode",
+            old,
+        ));
+    };
+    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Budget::Available);
+    if let Some(entry) = new {
+        return editor.update(key, Item { key, parts: [&head(entry)?, name, &[]] });
+    }
+    editor.remove(key)?;
+    dir.attributes.size = dir.attributes.size.saturating_sub(NamedEntry::size(name));
+    Ok(())
+}
+
+pub(super) fn read<D: Device>(
+    volume: &Volume<D>,
+    dir: &Inode<Body>,
+    position: u64,
+    mut emit: impl FnMut(u64, &[u8], Entry) -> bool,
+) -> Result<u64> {
+    if position >= END_POSITION {
+        return Ok(position);
+    }
+    let refused = Reader { volume, inode: dir, tree: Tree::Directory }.visit(position, |item| {
+        let NamedEntry { name, entry } = NamedEntry::decode(&volume.layout, item.at, item.key, item.value)?;
+        Ok(emit(item.key, name, entry))
+    })?;
+    Ok(refused.unwrap_or(END_POSITION))
+}

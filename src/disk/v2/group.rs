@@ -1,0 +1,310 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One allocation group: its lock, and finding, taking and freeing runs of its blocks.
+
+use core::ops::Range;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32};
+
+use super::block::{create, Block, Tag};
+use super::holds::{Holds, Usable};
+use super::layout::Place;
+use super::maps::{fill, find, Plane};
+use super::ondisk::Summary;
+use super::summary::{Count, Summaries};
+use super::volume::Volume;
+use crate::disk::{Array, BlockNo, Device, Error, Lock, Platform, Result, Transaction};
+
+/// The most blocks at a group's start that data leaves to metadata while there are others.
+const METADATA_ZONE: u32 = 2048;
+
+/// What memory holds of a group. The atomics change under the lock, and guide those who lack it.
+pub(super) struct Group<P: Platform> {
+    ready: AtomicBool,
+    /// Free blocks, the held ones included.
+    free: AtomicU32,
+    /// No usable run is longer.
+    longest: AtomicU32,
+    state: P::Lock<State<P>>,
+}
+
+struct State<P: Platform> {
+    holds: Holds<P>,
+    /// For each chunk, a length that no usable run exceeds. Empty until a search fails.
+    longest: P::Array<u32>,
+    /// Where the search for data starts.
+    cursor: BlockNo,
+    /// The end of the latest run of data.
+    frontier: Option<BlockNo>,
+}
+
+impl<P: Platform> Group<P> {
+    /// Checks the header of a group, and adds its counts to the volume's.
+    pub(super) fn open<D: Device<Platform = P>>(volume: &Volume<D>, index: u32, ready: bool) -> Result<Self> {
+        let layout = &volume.layout;
+        let summaries = Summaries::read(volume, index, ready)?;
+        let mut free = layout.data_len(index);
+        if ready {
+            let bad = summaries.find(0..u32::MAX, |chunk, summary| {
+                let len = layout.chunk_len(index, chunk);
+                free = free.saturating_sub(len.saturating_sub(summary.free.get()));
+                summary.free.get() > len || (summary.ready != 1 && *summary != Summary::unused(len))
+            })?;
+            if let Some((chunk, _)) = bad {
+                return Err(summaries.damaged("summary of chunk", chunk));
+            }
+        }
+        let (inodes, blocks) = summaries.inode_counts()?;
+        if blocks > layout.data_len(index).into()
+            || inodes > blocks.saturating_mul(layout.inodes_per_block().into())
+        {
+            return Err(summaries.damaged("count of inodes", inodes));
+        }
+        volume.space.give(free.into());
+        volume.inodes.fetch_add(inodes, Relaxed);
+        volume.inode_blocks.fetch_add(blocks, Relaxed);
+
+        let state = State {
+            holds: Holds::new(),
+            longest: Default::default(),
+            cursor: volume.data_zone(index),
+            frontier: None,
+        };
+        Ok(Self {
+            ready: ready.into(),
+            free: free.into(),
+            longest: u32::MAX.into(),
+            state: Lock::new(state)?,
+        })
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.ready.load(Acquire)
+    }
+
+    pub(super) fn free(&self) -> u32 {
+        self.free.load(Relaxed)
+    }
+
+    /// Whether a search for `len` blocks in a row can succeed.
+    pub(super) fn may_have(&self, len: u32) -> bool {
+        self.free() >= len && self.longest.load(Relaxed) >= len
+    }
+
+    /// Whether another thread has the lock.
+    pub(super) fn is_busy(&self) -> bool {
+        self.state.try_lock().is_none()
+    }
+}
+
+impl<D: Device> Volume<D> {
+    pub(super) fn group(&self, index: u32) -> Result<&Group<D::Platform>> {
+        self.groups.get(index as usize).ok_or(Error::Invalid)
+    }
+
+    /// Every group once, from `first` on and round.
+    pub(super) fn groups_from(&self, first: u32) -> impl Iterator<Item = (u32, &Group<D::Platform>)> {
+        let count = self.layout.groups();
+        (first..count)
+            .chain(0..first.min(count))
+            .filter_map(|index| Some((index, self.groups.get(index as usize)?)))
+    }
+
+    /// A group's header, for work that needs no lock but the block's.
+    pub(super) fn summaries(&self, index: u32) -> Result<Summaries<'_, D>> {
+        Summaries::read(self, index, self.group(index)?.is_ready())
+    }
+
+    /// The map of a chunk whose summary says that it has one.
+    pub(super) fn read_map(&self, group: u32, chunk: u32) -> Result<Block<'_, D>> {
+        self.read(self.layout.map_block(group, chunk), Tag::map(group, chunk))
+    }
+
+    /// The first block of a group that data takes by choice.
+    pub(super) fn data_zone(&self, index: u32) -> BlockNo {
+        self.layout.data_start(index).plus((self.layout.data_len(index) / 32).min(METADATA_ZONE).into())
+    }
+
+    /// Lends a group to `work`, locked.
+    pub(super) fn with_group<R>(
+        &self,
+        index: u32,
+        work: impl FnOnce(&mut Locked<'_, D>) -> Result<R>,
+    ) -> Result<R> {
+        let group = self.group(index)?;
+        let mut state = group.state.lock();
+        self.release_holds(index, &mut state);
+        let summaries = self.summaries(index)?;
+        let mut locked = Locked { volume: self, index, summaries, group, state: &mut state };
+        work(&mut locked)
+    }
+
+    /// Makes usable every block whose freeing has committed.
+    pub(super) fn release_committed(&self) {
+        for (index, group) in self.groups_from(0).filter(|(_, group)| group.is_ready()) {
+            self.release_holds(index, &mut group.state.lock());
+        }
+    }
+
+    fn release_holds(&self, group: u32, state: &mut State<D::Platform>) {
+        let State { holds, longest, cursor, .. } = state;
+        holds.release(
+            |id| self.device.is_committed(id),
+            |hold| {
+                self.space.release(hold.count.into());
+                if let Some(longest) = longest.get_mut(hold.chunk as usize) {
+                    *longest = u32::MAX;
+                }
+                let first = self.layout.block_at(Place { group, chunk: hold.chunk, bit: hold.lowest });
+                *cursor = first.max(self.data_zone(group)).min(*cursor);
+            },
+        );
+    }
+}
+
+/// Consecutive blocks within one chunk.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Run {
+    pub(super) place: Place,
+    pub(super) len: u32,
+}
+
+impl Run {
+    fn bits(&self) -> Range<u32> {
+        self.place.bit..self.place.bit.saturating_add(self.len)
+    }
+}
+
+/// A group whose lock is held.
+pub(super) struct Locked<'a, D: Device> {
+    pub(super) volume: &'a Volume<D>,
+    pub(super) index: u32,
+    pub(super) summaries: Summaries<'a, D>,
+    group: &'a Group<D::Platform>,
+    state: &'a mut State<D::Platform>,
+}
+
+impl<D: Device> Locked<'_, D> {
+    /// Where `block` is, or the group's start if it is not in this group's data area.
+    pub(super) fn place_or_start(&self, block: BlockNo) -> Place {
+        let place = self.volume.layout.locate(block).filter(|place| place.group == self.index);
+        place.unwrap_or(Place { group: self.index, chunk: 0, bit: 0 })
+    }
+
+    /// Where the search for data starts.
+    pub(super) fn cursor(&self) -> BlockNo {
+        self.state.cursor
+    }
+
+    /// Starts later searches for data at `block`.
+    pub(super) fn set_cursor(&mut self, block: BlockNo) {
+        self.state.cursor = block;
+    }
+
+    /// Where the latest run of data ended: a file may be about to go on from there.
+    pub(super) fn frontier(&mut self) -> &mut Option<BlockNo> {
+        &mut self.state.frontier
+    }
+
+    /// Lends the usable blocks of a chunk to `look`.
+    pub(super) fn view_usable<R>(
+        &self,
+        chunk: u32,
+        summary: &Summary,
+        look: impl FnOnce(Usable<'_, D::Platform>) -> R,
+    ) -> Result<R> {
+        let len = self.volume.layout.chunk_len(self.index, chunk);
+        if summary.ready == 0 {
+            return Ok(look(self.state.holds.usable(chunk, len, &[])));
+        }
+        let map = self.volume.read_map(self.index, chunk)?;
+        map.view(|payload| Ok(look(self.state.holds.usable(chunk, len, Plane::Used.of(payload)))))
+    }
+
+    /// The usable run of up to `most` blocks that starts at `place`.
+    pub(super) fn run_at(&self, place: Place, most: u32) -> Result<Option<Run>> {
+        let summary = self.summaries.get(place.chunk)?;
+        let len = self.view_usable(place.chunk, &summary, |usable| usable.run_at(place.bit, most))?;
+        Ok((len > 0).then_some(Run { place, len }))
+    }
+
+    /// Up to `most` blocks of the first usable run of at least `least`, from `from` on and round.
+    pub(super) fn search(&mut self, from: BlockNo, least: u32, most: u32) -> Result<Option<Run>> {
+        let from = self.place_or_start(from);
+        let next = from.chunk.saturating_add(1);
+        for (mut chunks, bit) in [(from.chunk..next, from.bit), (next..u32::MAX, 0), (0..next, 0)] {
+            while let Some((chunk, summary)) = self.summaries.find(chunks.clone(), |chunk, summary| {
+                summary.free.get() >= least
+                    && self.state.longest.get(chunk as usize).is_none_or(|&len| len >= least)
+            })? {
+                match self.view_usable(chunk, &summary, |usable| usable.find_run(bit, least, most))? {
+                    Ok((bit, len)) => return Ok(Some(Run { place: Place { chunk, bit, ..from }, len })),
+                    Err(longest) if bit == 0 => self.note_longest(chunk, longest),
+                    Err(_) => {}
+                }
+                chunks.start = chunk.saturating_add(1);
+                D::Platform::breathe();
+            }
+        }
+        // Held blocks come back only under the lock, so a bound would keep out those who release them.
+        if self.state.holds.is_empty() {
+            self.group.longest.fetch_min(least.saturating_sub(1), Relaxed);
+        }
+        Ok(None)
+    }
+
+    fn note_longest(&mut self, chunk: u32, len: u32) {
+        // Without the memory, searches only take longer.
+        if self.state.longest.resize(self.summaries.len() as usize, u32::MAX).is_ok() {
+            if let Some(longest) = self.state.longest.get_mut(chunk as usize) {
+                *longest = len;
+            }
+        }
+    }
+
+    /// Allocates a usable run that the caller has claimed, and returns its first block.
+    pub(super) fn take(&mut self, tx: &impl Transaction<D>, run: Run) -> Result<BlockNo> {
+        let Place { group, chunk, .. } = run.place;
+        if self.summaries.make_ready(tx)? {
+            self.group.ready.store(true, Release);
+        }
+        let mut has_map = true;
+        self.summaries.edit(tx, chunk, |_, summary| {
+            has_map = core::mem::replace(&mut summary.ready, 1) != 0;
+            summary.free.adjust(i64::from(run.len).wrapping_neg())
+        })?;
+        if !has_map {
+            create(tx, self.volume.layout.map_block(group, chunk), Tag::map(group, chunk), |_| Some(()))?;
+        }
+        self.volume.read_map(group, chunk)?.edit(tx, |payload| {
+            fill(Plane::Used.of_mut(payload), run.bits(), true);
+            Ok(())
+        })?;
+        self.group.free.fetch_sub(run.len, Relaxed);
+        Ok(self.volume.layout.block_at(run.place))
+    }
+
+    /// Frees a run, which can be used again once `tx` has committed.
+    pub(super) fn free(&mut self, tx: &impl Transaction<D>, run: Run) -> Result {
+        let Place { group, chunk, .. } = run.place;
+        let layout = &self.volume.layout;
+        self.summaries.edit(tx, chunk, |_, summary| {
+            summary.free.adjust(run.len.into()).filter(|()| summary.ready != 0)
+        })?;
+        let map = self.volume.read_map(group, chunk)?;
+        map.edit(tx, |payload| {
+            let unused = find(Plane::Used.of(payload), run.bits(), false);
+            if let Some(bit) = unused.or_else(|| find(Plane::Inodes.of(payload), run.bits(), true)) {
+                let block = layout.block_at(Place { bit, ..run.place });
+                return Err(Error::damaged(map.number(), "state of a block being freed", block));
+            }
+            fill(Plane::Used.of_mut(payload), run.bits(), false);
+            Ok(())
+        })?;
+        self.state.holds.add(tx.id(), chunk, layout.chunk_len(group, chunk), run.bits())?;
+        self.volume.space.hold(run.len.into());
+        self.group.free.fetch_add(run.len, Relaxed);
+        self.group.longest.store(u32::MAX, Relaxed);
+        Ok(())
+    }
+}

@@ -1,0 +1,223 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading the B+tree that serves extents, directories and attributes.
+//!
+//! Nodes have no links to their neighbours: a walk goes down again for each leaf. Every leaf must lie
+//! within the bounds that led to it, so a walk ends, and sees no leaf twice, whatever the disk holds.
+
+use core::ops::RangeInclusive;
+
+use super::block::Block;
+use super::inode::{Body, Tree};
+use super::node::Node;
+use super::ondisk::MAX_HEIGHT;
+use super::volume::{ArrayOf, Volume};
+use crate::disk::{Array, BlockNo, Device, Error, Inode, Platform, Result};
+
+/// An item as it was found.
+#[derive(Clone, Copy)]
+pub(super) struct Found<'a> {
+    /// The block that it lies in.
+    pub(super) at: BlockNo,
+    pub(super) key: u64,
+    pub(super) value: &'a [u8],
+}
+
+fn found(at: BlockNo, node: Node<'_>, index: usize) -> impl Iterator<Item = Found<'_>> {
+    node.items(index).map(move |(key, value)| Found { at, key, value })
+}
+
+/// One node on the way to a leaf.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Step {
+    pub(super) block: BlockNo,
+    /// The child that the way leads to.
+    pub(super) index: usize,
+}
+
+/// A key in a node above a leaf that limits the leaf's keys.
+#[derive(Clone, Copy)]
+pub(super) struct Bound {
+    pub(super) key: u64,
+    pub(super) level: u8,
+    /// Where the key is.
+    pub(super) step: Step,
+}
+
+/// The way from the top block to a leaf.
+pub(super) struct Path<'a, D: Device> {
+    /// By level, the leaf first.
+    steps: [Step; MAX_HEIGHT as usize],
+    /// The leaf's keys are at least this.
+    pub(super) low: Option<Bound>,
+    /// They are below this.
+    pub(super) high: Option<Bound>,
+    pub(super) leaf: Block<'a, D>,
+}
+
+impl<D: Device> Path<'_, D> {
+    pub(super) fn step(&self, level: u8) -> Step {
+        self.steps.get(usize::from(level)).copied().unwrap_or_default()
+    }
+
+    /// The leaf in `payload`, which must have items, all within bounds.
+    #[inline]
+    pub(super) fn check<'n>(&self, payload: &'n [u8]) -> Result<Node<'n>> {
+        let node = Node::new(payload);
+        match (node.key(0), node.key(node.len().wrapping_sub(1))) {
+            (Some(first), Some(last))
+                if self.low.is_none_or(|low| low.key <= first)
+                    && self.high.is_none_or(|high| last < high.key) =>
+            {
+                Ok(node)
+            }
+            (first, _) => {
+                Err(Error::damaged(self.leaf.number(), "place for a leaf with key", first.unwrap_or(0)))
+            }
+        }
+    }
+
+    fn view<R>(&self, look: impl FnOnce(BlockNo, Node<'_>) -> Result<R>) -> Result<R> {
+        self.leaf.view(|payload| look(self.leaf.number(), self.check(payload)?))
+    }
+}
+
+/// One tree of an inode, for reading. `'v` is the life of the volume.
+pub(super) struct Reader<'v, 'i, D: Device> {
+    pub(super) volume: &'v Volume<D>,
+    pub(super) inode: &'i Inode<Body>,
+    pub(super) tree: Tree,
+}
+
+impl<'v, D: Device> Reader<'v, '_, D> {
+    /// The block that holds the inode.
+    pub(super) fn home(&self) -> BlockNo {
+        self.volume.inode_block(self.inode.ino)
+    }
+
+    /// The only node, if the tree is all in the inode.
+    fn inline(&self) -> Option<Node<'_>> {
+        (self.inode.body.height(self.tree) == 0).then(|| self.inode.body.node(self.tree))
+    }
+
+    /// Reads a node at `level` whose number was stored in `from`.
+    pub(super) fn node(&self, from: BlockNo, block: BlockNo, level: u8) -> Result<Block<'v, D>> {
+        self.volume.follow(from, block, self.tree.tag(self.inode, level))
+    }
+
+    /// Goes to the leaf that `key` belongs in. The tree has blocks.
+    pub(super) fn descend(&self, key: u64) -> Result<Path<'v, D>> {
+        let mut steps = [Step::default(); MAX_HEIGHT as usize];
+        let (mut low, mut high) = (None::<Bound>, None::<Bound>);
+        let (mut from, mut block) = (self.home(), self.inode.body.top(self.tree));
+        for level in (1..self.inode.body.height(self.tree)).rev() {
+            let (index, child) = self.node(from, block, level)?.view(|payload| {
+                let node = Node::new(payload);
+                let index = node.floor(key).unwrap_or(0);
+                let bound = |index| Some(Bound { key: node.key(index)?, level, step: Step { block, index } });
+                let inner_low = bound(index).filter(|_| index > 0);
+                let inner_high = bound(index.saturating_add(1));
+                if inner_low.is_some_and(|new| new.key > key || low.is_some_and(|old| new.key <= old.key))
+                    || inner_high
+                        .is_some_and(|new| new.key <= key || high.is_some_and(|old| new.key >= old.key))
+                {
+                    return Err(Error::damaged(block, "order of children around key", key));
+                }
+                (low, high) = (inner_low.or(low), inner_high.or(high));
+                Ok((index, node.child(index)))
+            })?;
+            *steps.get_mut(usize::from(level)).ok_or(Error::Invalid)? = Step { block, index };
+            (from, block) = (block, child);
+        }
+        steps[0].block = block;
+        Ok(Path { steps, low, high, leaf: self.node(from, block, 0)? })
+    }
+
+    /// Shows `pick` the items with `keys`, in order, until it returns something. It only computes.
+    pub(super) fn find<R>(
+        &self,
+        keys: RangeInclusive<u64>,
+        mut pick: impl FnMut(Found<'_>) -> Result<Option<R>>,
+    ) -> Result<Option<R>> {
+        let (mut key, last) = keys.into_inner();
+        let mut search = |at, node: Node<'_>, key| {
+            let items = found(at, node, node.position(key)).take_while(|item| item.key <= last);
+            items.map(&mut pick).find_map(Result::transpose).transpose()
+        };
+        if let Some(node) = self.inline() {
+            return search(self.home(), node, key);
+        }
+        loop {
+            let path = self.descend(key)?;
+            match (path.view(|at, node| search(at, node, key))?, path.high) {
+                (None, Some(high)) if high.key <= last => key = high.key,
+                (picked, _) => return Ok(picked),
+            }
+        }
+    }
+
+    /// Shows `look` the last item whose key is at most `key`. It only computes.
+    pub(super) fn floor<R>(&self, key: u64, look: impl Fn(Found<'_>) -> Result<R>) -> Result<Option<R>> {
+        let search = |at, node: Node<'_>| {
+            node.floor(key).and_then(|index| found(at, node, index).next()).map(&look).transpose()
+        };
+        if let Some(node) = self.inline() {
+            return search(self.home(), node);
+        }
+        let path = self.descend(key)?;
+        match (path.view(search)?, path.low) {
+            (None, Some(low)) => self.descend(low.key.saturating_sub(1))?.view(search),
+            (result, _) => Ok(result),
+        }
+    }
+
+    /// Shows `emit` the items from `key` on, until it returns false; returns that item's key. Each leaf
+    /// is copied first, so `emit` may sleep.
+    pub(super) fn visit(
+        &self,
+        mut key: u64,
+        mut emit: impl FnMut(Found<'_>) -> Result<bool>,
+    ) -> Result<Option<u64>> {
+        let mut emit_all = |at, node: Node<'_>, key| {
+            for item in found(at, node, node.position(key)) {
+                if !emit(item)? {
+                    return Ok(Some(item.key));
+                }
+            }
+            Ok(None)
+        };
+        if let Some(node) = self.inline() {
+            return emit_all(self.home(), node, key);
+        }
+        let mut scratch = ArrayOf::<D, u8>::default();
+        loop {
+            let path = self.descend(key)?;
+            if path.view(|_, node| Ok(node.position(key) < node.len()))? {
+                let refused = emit_all(path.leaf.number(), copy_node(&path.leaf, &mut scratch)?, key)?;
+                if refused.is_some() {
+                    return Ok(refused);
+                }
+            }
+            let Some(high) = path.high else { return Ok(None) };
+            key = high.key;
+            D::Platform::breathe();
+        }
+    }
+}
+
+/// Copies the node in `block` to `scratch`, which grows to fit.
+pub(super) fn copy_node<'s, D: Device>(
+    block: &Block<'_, D>,
+    scratch: &'s mut ArrayOf<D, u8>,
+) -> Result<Node<'s>> {
+    let used = block.view(|payload| Ok(Node::new(payload).used()))?;
+    if scratch.len() < used {
+        scratch.resize(used, 0)?;
+    }
+    block.view(|payload| {
+        Node::new(payload)
+            .copy_to(scratch)
+            .ok_or_else(|| Error::damaged(block.number(), "size of node", used as u64))
+    })?;
+    Ok(Node::new(scratch))
+}

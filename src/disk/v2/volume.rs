@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An open volume: what it keeps in memory, opening it, and its superblock.
+//!
+//! Locks nest in this order: the caller's inode, one group, the superblock, one block.
+
+use core::sync::atomic::{AtomicU32, AtomicU64};
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::block::{Block, Sealer, Tag};
+use super::bytes::{narrow, put};
+use super::group::Group;
+use super::inode::MAX_CONTENT;
+use super::layout::{Flaw, Layout};
+use super::ondisk::{Superblock, MAX_NAME, MAX_TARGET};
+use super::space::Space;
+use crate::disk::{Array, BlockNo, Buffer, Device, Error, Limits, Lock, Platform, Result, Transaction};
+
+/// The array type of a device's platform.
+pub(super) type ArrayOf<D, T> = <<D as Device>::Platform as Platform>::Array<T>;
+
+/// A v2 volume on a device whose journal has been replayed.
+pub struct Volume<D: Device> {
+    pub(super) device: D,
+    pub(super) layout: Layout,
+    pub(super) limits: Limits,
+    pub(super) needs_check: bool,
+    pub(super) superblock: <D::Platform as Platform>::Lock<Superblock>,
+    pub(super) groups: ArrayOf<D, Group<D::Platform>>,
+    pub(super) space: Space,
+    /// Inodes in use.
+    pub(super) inodes: AtomicU64,
+    /// Blocks of inodes.
+    pub(super) inode_blocks: AtomicU64,
+    /// Counts the directories made in the root, to spread them over groups.
+    pub(super) rotor: AtomicU32,
+    sealer: Sealer,
+}
+
+impl<D: Device> Volume<D> {
+    /// Opens the volume that had `layout` before its journal was replayed. Writes nothing.
+    pub fn open(device: D, layout: Layout) -> Result<Self> {
+        let superblock = reread(&device, &layout)?;
+        let mut volume = Self {
+            device,
+            limits: limits(&layout),
+            needs_check: superblock.state.get() & Superblock::DAMAGED != 0,
+            superblock: Lock::new(superblock)?,
+            groups: Default::default(),
+            space: Space::new(layout.data_blocks()),
+            inodes: AtomicU64::new(0),
+            inode_blocks: AtomicU64::new(0),
+            rotor: AtomicU32::new(0),
+            sealer: layout.sealer(),
+            layout,
+        };
+        for index in (0..layout.groups()).filter(|&index| superblock.is_ready(index)) {
+            volume.device.read_ahead(layout.group_header(index), 1);
+        }
+        for index in 0..layout.groups() {
+            let group = Group::open(&volume, index, superblock.is_ready(index))?;
+            volume.groups.push(group)?;
+            D::Platform::breathe();
+        }
+        Ok(volume)
+    }
+
+    /// Records that the volume needs a check.
+    pub fn mark_damaged(&self, tx: &D::Transaction<'_>) -> Result {
+        self.edit_superblock(tx, |superblock| {
+            superblock.state |= Superblock::DAMAGED;
+            Ok(())
+        })
+    }
+
+    /// Changes both copies of the superblock, unless `change` refuses.
+    pub(super) fn edit_superblock(
+        &self,
+        tx: &impl Transaction<D>,
+        change: impl FnOnce(&mut Superblock) -> Result,
+    ) -> Result {
+        let mut superblock = self.superblock.lock();
+        change(&mut superblock)?;
+        for (block, at) in [self.layout.primary(), (self.layout.backup(), 0)] {
+            let buffer = self.device.read(block)?;
+            tx.edit(&buffer, |bytes| put(bytes, at, superblock.as_bytes()))?.ok_or(Error::Invalid)?;
+        }
+        Ok(())
+    }
+
+    /// Reads a block whose number comes from the layout.
+    pub(super) fn read(&self, block: BlockNo, tag: Tag) -> Result<Block<'_, D>> {
+        Block::read(&self.device, &self.sealer, block, tag)
+    }
+
+    /// Reads a block whose number was stored in block `from`.
+    pub(super) fn follow(&self, from: BlockNo, block: BlockNo, tag: Tag) -> Result<Block<'_, D>> {
+        if !self.layout.is_data(block, 1) {
+            return Err(Error::damaged(from, "block pointer", block));
+        }
+        self.read(block, tag)
+    }
+}
+
+/// Reads the superblock again. A replay may have changed it, but not what `layout` holds.
+fn reread<D: Device>(device: &D, layout: &Layout) -> Result<Superblock> {
+    let (block, at) = layout.primary();
+    device.read(block)?.view(|bytes| {
+        let bytes = bytes.get(at..).unwrap_or_default();
+        let changed = Error::damaged(block, "geometry after replay, with block count", layout.blocks());
+        match Layout::parse_copy::<D::Platform>(bytes, layout.bytes()) {
+            Ok(now) if now.agrees_with(layout) => {
+                Superblock::read_from_prefix(bytes).map(|(superblock, _)| superblock).map_err(|_| changed)
+            }
+            Ok(_) | Err(Flaw::Truncated { .. }) => Err(changed),
+            Err(Flaw::Checksum) => Err(Error::Checksum(block)),
+            Err(Flaw::Features(_)) => Err(Error::Unsupported),
+            Err(Flaw::Field(field, value)) => Err(Error::damaged(block, field, value)),
+        }
+    })
+}
+
+fn limits(layout: &Layout) -> Limits {
+    Limits {
+        format: "v2",
+        magic: u32::from_be_bytes(*b"c451"),
+        block_size: layout.block_size(),
+        name_len: MAX_NAME,
+        target_len: MAX_TARGET,
+        file_size: i64::MAX.unsigned_abs(),
+        inline_len: narrow(MAX_CONTENT),
+        links: u32::MAX,
+        uid: u32::MAX,
+        gid: u32::MAX,
+        seconds: (i64::MIN, i64::MAX),
+        time_step: 1,
+    }
+}
