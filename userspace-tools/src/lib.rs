@@ -14,6 +14,7 @@ pub mod journal;
 mod platform;
 mod rules;
 pub mod storage;
+pub mod volume;
 
 pub use device::{Counts, HostDevice};
 pub use files::Files;

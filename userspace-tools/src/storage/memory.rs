@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Storage in memory, which takes room only for what has been written.
+//! Storage in memory, which takes room only for what has been changed.
 
 use std::collections::btree_map::{BTreeMap, Entry};
 use std::io;
@@ -37,7 +37,7 @@ impl Overlay {
         Self { base, pages: Mutex::default() }
     }
 
-    /// Whether anything has been written.
+    /// Whether any write has changed a byte.
     pub fn is_changed(&self) -> bool {
         !lock(&self.pages).is_empty()
     }
@@ -91,8 +91,11 @@ impl Storage for Overlay {
                 Entry::Occupied(entry) => entry.into_mut(),
                 Entry::Vacant(entry) => {
                     let mut page = [0; PAGE_LEN];
-                    if within.len() < PAGE_LEN {
-                        self.base.read_at(page_offset, &mut page[..self.page_len(page_offset)])?;
+                    let known = self.base.read_at(page_offset, &mut page[..self.page_len(page_offset)]);
+                    match known {
+                        Ok(()) if page[within.clone()] == bytes[part.clone()] => continue,
+                        Err(error) if within.len() < PAGE_LEN => return Err(error),
+                        _ => {}
                     }
                     entry.insert(Arc::new(page))
                 }

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The device or image file that is formatted, which holds a volume only once that is complete.
+
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{bail, ensure, Context, Result};
+use tools::{Access, Image, Memory, Storage};
+
+use crate::signatures;
+
+/// Where the volume will go. Nothing has been written yet.
+pub(crate) struct Target<'a> {
+    path: &'a Path,
+    /// `None` for an image file that is still to be made.
+    image: Option<Image>,
+    /// The volume's size in bytes.
+    pub(crate) size: u64,
+    /// What is there now.
+    pub(crate) occupant: Option<String>,
+}
+
+impl<'a> Target<'a> {
+    /// Takes the device for our use alone, and looks at it.
+    pub(crate) fn open(path: &'a Path, size: Option<u64>) -> Result<Self> {
+        let image = match Image::open(path, Access::Write) {
+            Ok(image) => image,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Self::missing(path, size),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("{error}; run as a user who may write to it")
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let size = size.unwrap_or(image.size());
+        if image.sector_size().is_some() {
+            let most = image.size();
+            ensure!(size <= most, "the device has {most} bytes, not {size}; give a smaller SIZE or none");
+        } else {
+            ensure!(size > 0, "the file is empty; give a SIZE");
+        }
+        let occupant = signatures::identify(&image, path).context("cannot read it")?;
+        Ok(Self { path, image: Some(image), size, occupant })
+    }
+
+    fn missing(path: &'a Path, size: Option<u64>) -> Result<Self> {
+        let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        ensure!(folder != Path::new("/dev"), "no such device; `lsblk` lists those that there are");
+        ensure!(folder.is_dir(), "there is no directory {}; create it first", folder.display());
+        let size = size.context("no such file or device; give a SIZE to create an image file")?;
+        Ok(Self { path, image: None, size, occupant: None })
+    }
+
+    pub(crate) fn sector_size(&self) -> Option<u32> {
+        self.image.as_ref()?.sector_size()
+    }
+
+    /// Whether there is nothing to lose: a missing file, or one that is all hole.
+    pub(crate) fn is_blank(&self) -> bool {
+        let is_hole = |file: fs::Metadata| file.is_file() && file.blocks() == 0;
+        self.image.is_none() || (self.occupant.is_none() && fs::metadata(self.path).is_ok_and(is_hole))
+    }
+
+    /// Wipes the target and lets `build` write the volume. If that fails, a blank target is blank again.
+    pub(crate) fn write<R>(mut self, build: impl FnOnce(Arc<dyn Storage>) -> Result<R>) -> Result<R> {
+        let was_blank = self.is_blank();
+        let old_size = self.image.as_ref().map(Image::size);
+        let image = match self.image.take() {
+            Some(image) => image,
+            None => Image::create(self.path).context("cannot create it")?,
+        };
+        let result = self.write_to(image, build);
+        if result.is_err() && was_blank {
+            // The first error is the one to report.
+            let _ = match old_size {
+                None => fs::remove_file(self.path),
+                Some(size) => fs::File::create(self.path).and_then(|file| file.set_len(size)),
+            };
+        }
+        result
+    }
+
+    fn write_to<R>(&self, mut image: Image, build: impl FnOnce(Arc<dyn Storage>) -> Result<R>) -> Result<R> {
+        if self.occupant.is_some() && image.size() < self.size {
+            // The old end, and any signature there, is about to become the middle.
+            signatures::wipe(&image, image.size(), true).context("cannot wipe it")?;
+        }
+        image.grow(self.size).with_context(|| format!("cannot make the file {} bytes long", self.size))?;
+        signatures::wipe(&image, self.size, self.occupant.is_some())
+            .and_then(|()| image.flush())
+            .context("cannot write to it")?;
+        let head = Memory::zeroed(self.size.min(disk::HEAD_LEN as u64));
+        let storage = Arc::new(Unfinished { image, head });
+        let built = build(storage.clone())?;
+        storage.finish().context("cannot write to it")?;
+        Ok(built)
+    }
+}
+
+/// An image whose first bytes, with the superblock, are held back. So a run that is interrupted leaves
+/// nothing that could be mounted.
+struct Unfinished {
+    image: Image,
+    head: Arc<Memory>,
+}
+
+impl Unfinished {
+    /// How many of `len` bytes at `offset` lie in the head.
+    fn in_head(&self, offset: u64, len: usize) -> usize {
+        self.head.size().saturating_sub(offset).min(len as u64) as usize
+    }
+
+    fn finish(&self) -> io::Result<()> {
+        let mut head = vec![0; self.head.size() as usize];
+        self.head.read_at(0, &mut head)?;
+        self.image.flush()?;
+        self.image.write_at(0, &head)?;
+        self.image.flush()
+    }
+}
+
+impl Storage for Unfinished {
+    fn size(&self) -> u64 {
+        self.image.size()
+    }
+
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.image.read_at(offset, bytes)?;
+        match self.in_head(offset, bytes.len()) {
+            0 => Ok(()),
+            len => self.head.read_at(offset, &mut bytes[..len]),
+        }
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let (head, rest) = bytes.split_at(self.in_head(offset, bytes.len()));
+        if !head.is_empty() {
+            self.head.write_at(offset, head)?;
+        }
+        // Tables of zeros, such as Minix's inodes, leave a sparse image sparse.
+        let offset = offset + head.len() as u64;
+        if rest.len() >= 64 << 10 && tools::storage::is_zero(rest) {
+            return self.image.zero(offset, rest.len() as u64);
+        }
+        self.image.write_at(offset, rest)
+    }
+
+    /// Order does not matter until the head is written.
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        if offset < self.head.size() {
+            self.head.zero(offset, len.min(self.head.size() - offset))?;
+        }
+        self.image.zero(offset, len)
+    }
+}
