@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finishing writeback in a task, when the filesystem has something to record first.
+//!
+//! The folios stay under writeback until that is done. This keeps the inode alive, and makes `fsync`
+//! and truncation wait for the record too.
+
+use core::{mem::offset_of, ptr};
+
+use kernel::{new_spinlock_irq, prelude::*, sync::SpinLockIrq, types::Opaque};
+
+use super::{c, to_errno, Extents, Inode};
+
+/// A volume's queue of finished writes.
+///
+/// # Invariants
+///
+/// `queue` is a live workqueue, and `finished` lists bios of `iomap_ioend`s that the device is done with.
+#[repr(C)]
+#[pin_data(PinnedDrop)]
+pub(super) struct Completions {
+    /// First, so that a pointer to it is a pointer to the whole.
+    #[pin]
+    work: Opaque<c::work_struct>,
+    #[pin]
+    finished: SpinLockIrq<Bios>,
+    queue: *mut c::workqueue_struct,
+}
+
+struct Bios(c::bio_list);
+
+// SAFETY: Any thread may finish a bio.
+unsafe impl Send for Bios {}
+
+impl Completions {
+    /// # Safety
+    ///
+    /// `sb` is valid while the result is used, and will be `T`'s.
+    pub(super) unsafe fn new<T: Extents>(sb: *mut c::super_block) -> impl PinInit<Self, Error> {
+        try_pin_init!(Self {
+            // SAFETY: The slot is ours to initialise, and is pinned.
+            work <- Opaque::ffi_init(|work| unsafe { c::shim_INIT_WORK(work, Some(drain::<T>)) }),
+            finished <- new_spinlock_irq!(Bios(c::bio_list::default())),
+            queue: {
+                // SAFETY: The superblock is valid, and both names are strings.
+                let queue = unsafe { c::shim_alloc_reclaim_queue((*(*sb).s_type).name, (&raw const (*sb).s_id).cast()) };
+                (!queue.is_null()).then_some(queue).ok_or(ENOMEM)?
+            },
+        })
+    }
+}
+
+#[pinned_drop]
+impl PinnedDrop for Completions {
+    fn drop(self: Pin<&mut Self>) {
+        // SAFETY: No inodes are left, so no write is in flight. This waits for the work to return.
+        unsafe { c::destroy_workqueue(self.queue) }
+    }
+}
+
+/// # Safety
+///
+/// `bio` is an `iomap_ioend`'s.
+unsafe fn ioend_of(bio: *mut c::bio) -> *mut c::iomap_ioend {
+    // SAFETY: By the requirements.
+    unsafe { bio.byte_sub(offset_of!(c::iomap_ioend, io_bio)).cast() }
+}
+
+pub(super) unsafe extern "C" fn submit<T: Extents>(
+    context: *mut c::iomap_writepage_ctx,
+    error: c_int,
+) -> c_int {
+    // SAFETY: It is the context of our `writepages`, and `wb_ctx` is an ioend that has not been submitted.
+    unsafe {
+        let ioend = (*context).wb_ctx.cast::<c::iomap_ioend>();
+        let inode = Inode::<T>::from_raw((*ioend).io_inode);
+        let end = (*ioend).io_offset as u64 + (*ioend).io_size as u64;
+        if (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN != 0 || T::exceeds_stored_size(inode, end) {
+            let bio = &raw mut (*ioend).io_bio;
+            (*bio).bi_end_io = Some(end_io);
+            (*bio).bi_private = ptr::from_ref(inode.sb().completions()).cast_mut().cast();
+            c::shim_bio_clear_flag(bio, c::BIO_COMPLETE_IN_TASK);
+        }
+        c::iomap_ioend_writeback_submit(context, error)
+    }
+}
+
+unsafe extern "C" fn end_io(bio: *mut c::bio) {
+    // SAFETY: `submit` stored the queue in the bio. The volume stays mounted until the worker has
+    // finished the bio, which it cannot start before we release the lock.
+    unsafe {
+        let completions = &*(*bio).bi_private.cast::<Completions>();
+        let mut finished = completions.finished.lock();
+        c::shim_bio_list_add(&mut finished.0, bio);
+        c::shim_queue_work(completions.queue, completions.work.get());
+    }
+}
+
+unsafe extern "C" fn drain<T: Extents>(work: *mut c::work_struct) {
+    // SAFETY: The work is the start of a `Completions`, whose drop waits for us.
+    let completions = unsafe { &*work.cast::<Completions>() };
+    let mut bios = core::mem::take(&mut completions.finished.lock().0);
+    loop {
+        // SAFETY: The list is ours now. Each bio is an ioend's, whose folios keep its inode alive until
+        // `iomap_finish_ioends`, which also frees it.
+        unsafe {
+            let bio = c::shim_bio_list_pop(&mut bios);
+            if bio.is_null() {
+                return;
+            }
+            let ioend = ioend_of(bio);
+            let mut error = c::blk_status_to_errno((*bio).bi_status);
+            if error == 0 {
+                let start = (*ioend).io_offset as u64;
+                let unwritten = (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN != 0;
+                let inode = Inode::from_raw((*ioend).io_inode);
+                error = to_errno(T::finish_write(inode, start..start + (*ioend).io_size as u64, unwritten));
+            }
+            c::iomap_finish_ioends(ioend, error);
+        }
+        super::support::reschedule();
+    }
+}

@@ -1,0 +1,184 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Inodes in the making: their owner, mode, inherited ACLs and security labels.
+
+use core::{marker::PhantomData, mem::ManuallyDrop, ptr};
+
+use kernel::{error::to_result, prelude::*};
+
+use super::{acl::Acl, c, inode, support, to_errno, Description, Inode, InodeRef, Operations, Status};
+
+/// What the VFS has decided about a new inode, before the filesystem has given it a number.
+///
+/// # Invariants
+///
+/// `raw` is an inode of `T` that is not ready, and we own its only reference. `name` is null or valid.
+pub(crate) struct Draft<'a, T: Operations> {
+    raw: *mut c::inode,
+    dir: &'a Inode<T>,
+    name: *const c::qstr,
+    device: u32,
+    /// The extended attributes that it inherits, as name and value.
+    acls: [Option<(&'static CStr, KVec<u8>)>; 2],
+    /// The size of each security label.
+    labels: KVec<usize>,
+}
+
+impl<'a, T: Operations> Draft<'a, T> {
+    /// # Safety
+    ///
+    /// `map` is valid, and `name` is null or valid for `'a`.
+    pub(super) unsafe fn new(
+        map: *mut c::mnt_idmap,
+        dir: &'a Inode<T>,
+        name: *const c::qstr,
+        mode: u16,
+        device: u32,
+    ) -> Result<Self> {
+        // SAFETY: The superblock is valid.
+        let raw = unsafe { c::new_inode(dir.sb().raw()) };
+        if raw.is_null() {
+            return Err(ENOMEM);
+        }
+        let mut draft = Self { raw, dir, name, device, acls: [None, None], labels: KVec::new() };
+        // SAFETY: The inode is ours alone, and the caller vouches for `map`.
+        unsafe {
+            c::inode_init_owner(map, raw, dir.raw(), mode);
+            c::simple_inode_init_ts(raw);
+            (*raw).i_generation = c::get_random_u32();
+        }
+        if dir.sb().has_flag(c::SB_POSIXACL) {
+            // SAFETY: The inode is ours alone.
+            draft.acls = Acl::inherit(dir, unsafe { &mut (*raw).i_mode })?;
+            let mut labels = KVec::new();
+            draft.for_each_label(&mut |_, value| Ok(labels.push(value.len(), GFP_KERNEL)?))?;
+            draft.labels = labels;
+        }
+        Ok(draft)
+    }
+
+    /// Its mode, owner and times.
+    pub(crate) fn status(&self) -> Status {
+        // SAFETY: The inode is valid.
+        unsafe { inode::status(self.raw) }
+    }
+
+    /// A random generation number.
+    pub(crate) fn generation(&self) -> u32 {
+        // SAFETY: The inode is ours alone.
+        unsafe { (*self.raw).i_generation }
+    }
+
+    /// A device's major and minor number.
+    pub(crate) fn device(&self) -> (u32, u32) {
+        (self.device >> inode::MINOR_BITS, self.device & ((1 << inode::MINOR_BITS) - 1))
+    }
+
+    /// The size of each value that [`Self::for_each_xattr`] will give.
+    pub(crate) fn xattr_sizes(&self) -> impl Iterator<Item = usize> + '_ {
+        Iterator::chain(self.acls.iter().flatten().map(|(_, value)| value.len()), self.labels.iter().copied())
+    }
+
+    /// Gives `store` the name and value of each extended attribute that inode number `ino` starts with.
+    pub(crate) fn for_each_xattr(&self, ino: u64, mut store: impl FnMut(&[u8], &[u8]) -> Result) -> Result {
+        for (name, value) in self.acls.iter().flatten() {
+            store(name.to_bytes(), value)?;
+        }
+        if self.labels.is_empty() {
+            return Ok(());
+        }
+        // SAFETY: The inode is ours alone. Its labels are computed again, since one may sign the number.
+        unsafe { (*self.raw).i_ino = ino };
+        self.for_each_label(&mut store)
+    }
+
+    fn for_each_label(&self, mut store: &mut Store<'_>) -> Result {
+        let data = ptr::from_mut(&mut store).cast();
+        // SAFETY: Both inodes and the name are valid, and `data` is what `store_labels` expects.
+        to_result(unsafe {
+            c::security_inode_init_security(self.raw, self.dir.raw(), self.name, Some(store_labels), data)
+        })
+    }
+
+    /// Turns the draft into inode number `ino`. `EBUSY` means that the number is in use. This may wait
+    /// for the number's last owner to leave memory, so no transaction may be running.
+    pub(crate) fn finish(
+        self,
+        ino: u64,
+        description: &Description,
+        data: impl PinInit<T::Inode>,
+    ) -> Result<NewInode<'a, T>> {
+        // SAFETY: By the invariants. Once in the hash, the inode is marked new, and others wait for it.
+        unsafe {
+            (*self.raw).i_ino = ino;
+            to_result(c::insert_inode_locked(self.raw))?;
+            inode::initialise::<T>(self.raw, description, data);
+        }
+        let mut draft = ManuallyDrop::new(self);
+        (draft.acls, draft.labels) = ([None, None], KVec::new());
+        Ok(NewInode(draft.raw, PhantomData))
+    }
+}
+
+impl<T: Operations> Drop for Draft<'_, T> {
+    fn drop(&mut self) {
+        // SAFETY: We own the reference. The inode is not hashed, so it goes at once.
+        unsafe { c::iput(self.raw) }
+    }
+}
+
+type Store<'a> = dyn FnMut(&[u8], &[u8]) -> Result + 'a;
+
+unsafe extern "C" fn store_labels(_: *mut c::inode, mut label: *const c::xattr, data: *mut c_void) -> c_int {
+    const PREFIX: &[u8] = b"security.";
+    // SAFETY: `for_each_label` passes a pointer to its `&mut Store`. The labels are an array that ends with
+    // one that has no name; the others have a string and `value_len` bytes.
+    let mut store_all = || unsafe {
+        let store = &mut *data.cast::<&mut Store<'_>>();
+        while !(*label).name.is_null() {
+            let suffix = CStr::from_char_ptr((*label).name).to_bytes();
+            let mut name = KVec::with_capacity(PREFIX.len() + suffix.len(), support::no_fs(0))?;
+            name.extend_from_slice(PREFIX, GFP_NOWAIT)?;
+            name.extend_from_slice(suffix, GFP_NOWAIT)?;
+            store(&name, super::xattr::bytes((*label).value, (*label).value_len))?;
+            label = label.add(1);
+        }
+        Ok(())
+    };
+    to_errno(store_all())
+}
+
+/// A finished inode that lookups still wait for.
+///
+/// # Invariants
+///
+/// It is a ready inode of `T`, hashed and marked new, and we own a reference.
+pub(crate) struct NewInode<'a, T: Operations>(*mut c::inode, PhantomData<&'a Inode<T>>);
+
+impl<'a, T: Operations> NewInode<'a, T> {
+    /// Makes the inode available, with no name.
+    pub(crate) fn unlock(self) -> InodeRef<'a, T> {
+        let raw = ManuallyDrop::new(self).0;
+        // SAFETY: By the invariants.
+        unsafe {
+            c::unlock_new_inode(raw);
+            InodeRef::from_raw(raw)
+        }
+    }
+
+    /// Gives the inode to a dentry, and makes it available.
+    ///
+    /// # Safety
+    ///
+    /// `dentry` is negative, of the same superblock, and its parent is locked.
+    pub(super) unsafe fn instantiate(self, dentry: *mut c::dentry) {
+        // SAFETY: By the invariants and requirements. The dentry takes our reference.
+        unsafe { c::d_instantiate_new(dentry, ManuallyDrop::new(self).0) }
+    }
+}
+
+impl<T: Operations> Drop for NewInode<'_, T> {
+    fn drop(&mut self) {
+        drop(Self(self.0, PhantomData).unlock());
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The ioctls that filesystems have in common: labels, trimming, generations and shutdown.
+
+use core::ops::Range;
+
+use kernel::{error::to_result, prelude::*, uaccess::UserSlice};
+
+use super::{c, superblock, support, to_errno, FileSystem, Inode, SuperBlock};
+
+const LABEL_MAX: usize = c::FSLABEL_MAX as usize;
+
+/// What an administrator can ask of a volume.
+pub(crate) trait Administration: FileSystem {
+    /// Copies the label to the start of `label`.
+    fn label(sb: &SuperBlock<Self>, label: &mut [u8]) -> Result;
+
+    /// Changes the label, durably.
+    fn set_label(sb: &SuperBlock<Self>, label: &[u8]) -> Result;
+
+    /// Discards free space, and returns how many bytes that was.
+    fn trim(sb: &SuperBlock<Self>, request: &Trim) -> Result<u64>;
+}
+
+/// Which free space to discard.
+pub(crate) struct Trim {
+    /// The part of the device, in bytes.
+    pub(crate) range: Range<u64>,
+    /// The shortest run that is worth it, in bytes.
+    pub(crate) shortest: u64,
+}
+
+pub(super) unsafe extern "C" fn ioctl<T: Administration>(
+    file: *mut c::file,
+    command: c_uint,
+    argument: c_ulong,
+) -> c_long {
+    // SAFETY: By the contract.
+    let inode = unsafe { Inode::<T>::of_file(file) };
+    let (sb, user) = (inode.sb(), |len| UserSlice::new(UserPtr::from_addr(argument), len));
+    let privileged = || support::is_administrator().then_some(()).ok_or(EPERM);
+    let result = match command {
+        c::FS_IOC_GETVERSION => user(4).writer().write(&inode.generation()),
+        c::FS_IOC_GETFSLABEL => get_label(sb, user(LABEL_MAX)),
+        // SAFETY: The file is open on `sb`.
+        c::FS_IOC_SETFSLABEL => privileged().and_then(|()| unsafe { set_label(sb, file, user(LABEL_MAX)) }),
+        c::FITRIM => privileged().and_then(|()| trim(sb, user(3 * 8))),
+        c::FS_IOC_SHUTDOWN => privileged().and_then(|()| shut_down(sb, user(4).reader().read()?)),
+        _ => Err(ENOTTY),
+    };
+    to_errno(result) as c_long
+}
+
+fn get_label<T: Administration>(sb: &SuperBlock<T>, user: UserSlice) -> Result {
+    let mut label = [0; LABEL_MAX];
+    T::label(sb, &mut label[..LABEL_MAX - 1])?;
+    user.writer().write_slice(&label)
+}
+
+/// # Safety
+///
+/// `file` is open on `sb`.
+unsafe fn set_label<T: Administration>(sb: &SuperBlock<T>, file: *mut c::file, user: UserSlice) -> Result {
+    let mut label = [0; LABEL_MAX];
+    let label = user.reader().strcpy_into_buf(&mut label)?;
+    // SAFETY: The file is open.
+    to_result(unsafe { c::mnt_want_write_file(file) })?;
+    let result = T::set_label(sb, label.to_bytes());
+    // SAFETY: We took write access above.
+    unsafe { c::mnt_drop_write_file(file) };
+    result
+}
+
+fn trim<T: Administration>(sb: &SuperBlock<T>, user: UserSlice) -> Result {
+    // SAFETY: The superblock holds the device open.
+    let (most, granularity) = unsafe {
+        (c::shim_bdev_max_discard_sectors(sb.device()), c::shim_bdev_discard_granularity(sb.device()))
+    };
+    if most == 0 {
+        return Err(EOPNOTSUPP);
+    }
+    let (mut reader, mut writer) = user.reader_writer();
+    let [start, len, shortest]: [u64; 3] = reader.read()?;
+    let shortest = shortest.max(granularity.into());
+    let trimmed = T::trim(sb, &Trim { range: start..start.saturating_add(len), shortest })?;
+    writer.write(&[start, trimmed, shortest])
+}
+
+fn shut_down<T: Administration>(sb: &SuperBlock<T>, how: u32) -> Result {
+    match how {
+        c::FS_SHUTDOWN_FLAGS_DEFAULT => return superblock::while_frozen(sb, || T::shut_down(sb)),
+        // The volume is to stop whether or not its last changes can be saved.
+        c::FS_SHUTDOWN_FLAGS_LOGFLUSH => drop(T::sync(sb, true)),
+        c::FS_SHUTDOWN_FLAGS_NOLOGFLUSH => {}
+        _ => return Err(EINVAL),
+    }
+    T::shut_down(sb);
+    Ok(())
+}

@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Telling iomap where a file's bytes are.
+
+use core::{marker::PhantomData, ops::Range};
+
+use kernel::prelude::*;
+
+use super::{c, empty_table, to_errno, FileSystem, Inode};
+
+/// The map from a regular file's bytes to the device's. Ranges are in bytes.
+pub(crate) trait Extents: FileSystem {
+    /// Describes the file at `range.start`. Without `wait`, what would block is `EAGAIN`.
+    fn map(inode: &Inode<Self>, range: Range<u64>, purpose: Purpose, wait: bool) -> Result<Extent>;
+
+    /// Whether an extent with this version still holds. The folio that it is for is locked.
+    fn is_current(inode: &Inode<Self>, version: u32) -> bool;
+
+    /// A write has finished with an extent that was [`Extent::just_reserved`].
+    fn end_filling(inode: &Inode<Self>);
+
+    /// Drops the reservations in `range`, whole blocks that hold no dirty data.
+    fn unreserve(inode: &Inode<Self>, range: Range<u64>);
+
+    /// Whether the size on the disk is less than `size`.
+    fn exceeds_stored_size(inode: &Inode<Self>, size: u64) -> bool;
+
+    /// Records that `range` has been written, to `unwritten` blocks or beyond the stored size.
+    fn finish_write(inode: &Inode<Self>, range: Range<u64>, unwritten: bool) -> Result;
+}
+
+/// Why a map is wanted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// To fill the page cache.
+    Read,
+    /// To tell a program, or to zero what is not a hole.
+    Report,
+    /// To copy into the page cache. The answer is not a hole.
+    Write,
+    /// To make a locked folio writable through a memory map. The answer is not a hole.
+    Fault,
+    /// To read past the cache. `ENOTBLK` sends the rest of the request through the cache.
+    DirectRead,
+    /// To write past the cache. The answer is blocks on the device, or `ENOTBLK` as above.
+    DirectWrite,
+}
+
+/// What lies behind an extent. An address is in bytes from the start of the device.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Backing {
+    /// Nothing.
+    Hole,
+    /// Space that is reserved and has no place yet.
+    Delayed,
+    /// Blocks that read as zeros.
+    Unwritten(u64),
+    /// Blocks of data.
+    Written(u64),
+    /// Bytes in the inode, which [`super::AddressSpace::read_inline`] supplies.
+    Inline,
+}
+
+/// A run of whole blocks of a file.
+pub(crate) struct Extent {
+    pub(crate) range: Range<u64>,
+    pub(crate) backing: Backing,
+    /// Changes whenever an extent that was handed out may have stopped being true.
+    pub(crate) version: u32,
+    /// Whether this call made the reservation, so that a short write must give some back.
+    pub(crate) just_reserved: bool,
+    /// Whether the data could not be found after a power cut until a commit has happened.
+    pub(crate) uncommitted: bool,
+}
+
+impl Extent {
+    /// Fills in an `iomap` for the byte at `position`. Only a `report` may show inline data, which
+    /// iomap would otherwise want a pointer to.
+    pub(super) fn describe<T: FileSystem>(
+        &self,
+        inode: &Inode<T>,
+        position: u64,
+        report: bool,
+        out: &mut c::iomap,
+    ) -> Result {
+        let (kind, address) = match self.backing {
+            Backing::Delayed => (c::IOMAP_DELALLOC, None),
+            Backing::Unwritten(address) => (c::IOMAP_UNWRITTEN, Some(address)),
+            Backing::Written(address) => (c::IOMAP_MAPPED, Some(address)),
+            Backing::Inline if report => (c::IOMAP_INLINE, None),
+            Backing::Inline | Backing::Hole => (c::IOMAP_HOLE, None),
+        };
+        let Range { start, end } = self.range;
+        let misaligned = (start | end | address.unwrap_or(0)) & ((1 << inode.block_bits()) - 1) != 0;
+        if misaligned || !self.range.contains(&position) {
+            return Err(EIO);
+        }
+        let flag = |set: bool, flag: u16| if set { flag } else { 0 };
+        out.type_ = kind;
+        out.addr = address.unwrap_or(u64::MAX);
+        out.offset = start as i64;
+        out.length = end - start;
+        out.flags = flag(self.just_reserved, c::IOMAP_F_NEW) | flag(self.uncommitted, c::IOMAP_F_DIRTY);
+        out.bdev = inode.sb().device();
+        out.validity_cookie = self.version.into();
+        Ok(())
+    }
+}
+
+pub(super) struct Table<T>(PhantomData<T>);
+
+impl<T: Extents> Table<T> {
+    pub(super) const MAPPING: &'static c::iomap_ops =
+        &c::iomap_ops { iomap_begin: Some(Self::begin), iomap_end: Some(Self::end), ..empty_table!() };
+
+    pub(super) const WRITING: &'static c::iomap_write_ops =
+        &c::iomap_write_ops { iomap_valid: Some(Self::valid), ..empty_table!() };
+
+    unsafe extern "C" fn begin(
+        inode: *mut c::inode,
+        position: i64,
+        len: i64,
+        flags: c_uint,
+        out: *mut c::iomap,
+        _source: *mut c::iomap,
+    ) -> c_int {
+        // SAFETY: These tables are only passed along with a file of `T`; `out` is lent to us alone.
+        let (inode, out) = unsafe { (Inode::<T>::from_raw(inode), &mut *out) };
+        let has = |flag| flags & flag != 0;
+        let purpose = match (has(c::IOMAP_DIRECT), has(c::IOMAP_WRITE)) {
+            (true, true) => Purpose::DirectWrite,
+            (true, false) => Purpose::DirectRead,
+            (false, true) if has(c::IOMAP_FAULT) => Purpose::Fault,
+            (false, true) => Purpose::Write,
+            (false, false) if has(c::IOMAP_REPORT | c::IOMAP_ZERO) => Purpose::Report,
+            (false, false) => Purpose::Read,
+        };
+        let start = position as u64;
+        let extent = T::map(inode, start..start.saturating_add(len as u64), purpose, !has(c::IOMAP_NOWAIT));
+        to_errno(extent.and_then(|extent| extent.describe(inode, start, has(c::IOMAP_REPORT), out)))
+    }
+
+    unsafe extern "C" fn end(
+        raw: *mut c::inode,
+        position: i64,
+        len: i64,
+        written: isize,
+        flags: c_uint,
+        extent: *mut c::iomap,
+    ) -> c_int {
+        // SAFETY: As for `begin`.
+        let (inode, reserved) = unsafe { (Inode::<T>::from_raw(raw), (*extent).flags & c::IOMAP_F_NEW != 0) };
+        // A fault dirties all that it maps.
+        if !reserved || flags & (c::IOMAP_WRITE | c::IOMAP_FAULT | c::IOMAP_DIRECT) != c::IOMAP_WRITE {
+            return 0;
+        }
+        let (position, block) = (position as u64, 1 << inode.block_bits());
+        let unused = match written {
+            0 => position - position % block,
+            _ => (position + written as u64).next_multiple_of(block),
+        };
+        let end = (position + len as u64).next_multiple_of(block);
+        if unused < end {
+            let (unused, end) = (super::to_offset(unused), super::to_offset(end));
+            // SAFETY: A buffered write holds `i_rwsem` and no folio here, and the release needs the
+            // invalidate lock, which comes next in the order.
+            unsafe {
+                let lock = &raw mut (*inode.mapping()).invalidate_lock;
+                c::down_write(lock);
+                c::iomap_write_delalloc_release(raw, unused, end, flags, extent, Some(Self::punch));
+                c::up_write(lock);
+            }
+        }
+        T::end_filling(inode);
+        0
+    }
+
+    unsafe extern "C" fn punch(inode: *mut c::inode, position: i64, len: i64, _: *mut c::iomap) {
+        // SAFETY: It is the inode that `end` passed.
+        T::unreserve(unsafe { Inode::from_raw(inode) }, position as u64..position as u64 + len as u64);
+    }
+
+    unsafe extern "C" fn valid(inode: *mut c::inode, extent: *const c::iomap) -> bool {
+        // SAFETY: As for `begin`.
+        unsafe { T::is_current(Inode::from_raw(inode), (*extent).validity_cookie as u32) }
+    }
+}

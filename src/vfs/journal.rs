@@ -1,0 +1,326 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A jbd2 journal on a range of the filesystem's own device.
+
+use core::{ops::Range, ptr};
+
+use kernel::{
+    error::{from_err_ptr, to_result},
+    prelude::*,
+    types::Opaque,
+};
+
+use super::{buffer, c, BlockDevice, Buffer};
+
+/// Completes a block that is about to be committed, typically with its checksum.
+pub(crate) trait Seal: Send + Sync + 'static {
+    /// Called once for each changed block and commit. It must not sleep.
+    fn seal(&self, block: u64, bytes: &mut [u8]);
+}
+
+/// What jbd2's callbacks find: the trigger is first, so a pointer to it is a pointer to this.
+#[repr(C)]
+struct Hooks<S> {
+    trigger: Opaque<c::jbd2_buffer_trigger_type>,
+    blocks: Range<u64>,
+    sealer: S,
+}
+
+/// A journal. Dropping it commits what is running, writes everything home and empties the log.
+///
+/// # Invariants
+///
+/// `raw` is a journal on `device` whose `j_private` is `hooks`. It has been loaded if `loaded` is set.
+pub(crate) struct Journal<S> {
+    raw: *mut c::journal_t,
+    loaded: bool,
+    hooks: KBox<Hooks<S>>,
+    device: BlockDevice,
+}
+
+// SAFETY: Any thread may use or destroy a journal.
+unsafe impl<S: Seal> Send for Journal<S> {}
+// SAFETY: jbd2 does its own locking, and the sealer is `Sync`.
+unsafe impl<S: Seal> Sync for Journal<S> {}
+
+impl<S: Seal> Journal<S> {
+    /// Reads the superblock of the journal in `blocks`. Nothing is written.
+    pub(crate) fn open(device: &BlockDevice, blocks: Range<u64>, sealer: S) -> Result<Self> {
+        let len = c_int::try_from(blocks.end.saturating_sub(blocks.start)).map_err(|_| EINVAL)?;
+        let trigger =
+            Opaque::new(c::jbd2_buffer_trigger_type { t_frozen: Some(Self::frozen), t_abort: None });
+        let hooks = KBox::new(Hooks { trigger, blocks: blocks.clone(), sealer }, GFP_KERNEL)?;
+        // SAFETY: The device is open, and stays so while `Self` has its clone.
+        let raw = from_err_ptr(unsafe {
+            c::jbd2_journal_init_dev(
+                device.raw(),
+                device.raw(),
+                blocks.start,
+                len,
+                device.block_size() as c_int,
+            )
+        })?;
+        let journal = Self { raw, loaded: false, hooks, device: device.clone() };
+
+        let needed = c::JBD2_FEATURE_INCOMPAT_REVOKE
+            | c::JBD2_FEATURE_INCOMPAT_64BIT
+            | c::JBD2_FEATURE_INCOMPAT_CSUM_V3;
+        // SAFETY: The journal is new, and has no thread yet. The box outlives it.
+        let usable = unsafe {
+            (*raw).j_private = ptr::from_ref(&*journal.hooks).cast_mut().cast();
+            (*raw).j_bmap = Some(Self::locate);
+            (*raw).j_flags |= c::JBD2_BARRIER;
+            let has = |features: u32| c::jbd2_journal_check_used_features(raw, 0, 0, features as usize) != 0;
+            // jbd2 trusts these fields further than a disk deserves.
+            has(needed)
+                && !has(c::JBD2_FEATURE_INCOMPAT_FAST_COMMIT)
+                && ((*raw).j_first, (*raw).j_last) == (1, len as usize)
+                && (*raw).j_tail < (*raw).j_last
+        };
+        usable.then_some(journal).ok_or(EUCLEAN)
+    }
+
+    /// Whether the log holds commits that have not reached their home blocks.
+    pub(crate) fn needs_replay(&self) -> bool {
+        // SAFETY: The journal is valid, and has no thread before it is loaded.
+        !self.loaded && unsafe { (*self.raw).j_tail != 0 }
+    }
+
+    /// Replays the log if need be, and starts the journal. Returns the error that aborted it last
+    /// time, which stays on the disk until [`Self::clear_error`].
+    pub(crate) fn load(&mut self) -> Result<Option<c_int>> {
+        if self.loaded {
+            return Err(EBUSY);
+        }
+        let replay = self.needs_replay();
+        // SAFETY: The journal is valid and not loaded; nobody else can reach it yet.
+        let error = unsafe {
+            to_result(c::jbd2_journal_load(self.raw))?;
+            self.loaded = true;
+            let error = c::jbd2_journal_errno(self.raw);
+            c::jbd2_journal_ack_err(self.raw);
+            error
+        };
+        if replay {
+            self.checkpoint()?;
+        }
+        Ok((error != 0).then_some(error))
+    }
+
+    /// Erases the record of an earlier abort.
+    pub(crate) fn clear_error(&self) -> Result {
+        // SAFETY: The journal is valid and loaded, so it has its superblock.
+        unsafe {
+            to_result(c::jbd2_journal_clear_err(self.live()?))?;
+            c::jbd2_journal_update_sb_errno(self.raw);
+        }
+        Ok(())
+    }
+
+    fn live(&self) -> Result<*mut c::journal_t> {
+        self.loaded.then_some(self.raw).ok_or(EROFS)
+    }
+
+    /// Sets how long a change may wait for its commit.
+    pub(crate) fn set_commit_interval(&self, seconds: u32) {
+        // SAFETY: The journal is valid, and jbd2 only reads the field, whole, as a transaction starts.
+        unsafe { ptr::write_volatile(&raw mut (*self.raw).j_commit_interval, seconds as usize * c::HZ) }
+    }
+
+    /// Starts a handle that may change `blocks` buffers and forget `forgets`.
+    pub(crate) fn start(&self, blocks: u32, forgets: u32) -> Result<Handle<'_, S>> {
+        let raw = self.live()?;
+        // SAFETY: The journal is loaded, its limits are constant, and the current task is alive.
+        unsafe {
+            // jbd2 would share a handle that is running, and warns of one that is too large.
+            if !(*c::get_current()).journal_info.is_null() {
+                return Err(EDEADLK);
+            }
+            let room = (*raw).j_max_transaction_buffers - (*raw).j_transaction_overhead_buffers;
+            let needed = blocks.saturating_add(forgets.div_ceil((*raw).j_revoke_records_per_block as u32));
+            if i64::from(needed) > i64::from(room) {
+                return Err(ENOSPC);
+            }
+            let handle = c::jbd2__journal_start(raw, blocks as c_int, 0, forgets as c_int, c::GFP_NOFS, 0, 0);
+            Ok(Handle { raw: from_err_ptr(handle)?, journal: self })
+        }
+    }
+
+    /// The newest transaction that has been started.
+    pub(crate) fn latest(&self) -> u32 {
+        // SAFETY: The journal is valid, and the kernel's memory model takes a volatile read as atomic.
+        unsafe { ptr::read_volatile(&raw const (*self.raw).j_transaction_sequence) }.wrapping_sub(1)
+    }
+
+    /// Whether a transaction is on the disk.
+    pub(crate) fn is_committed(&self, id: u32) -> bool {
+        // SAFETY: The journal is valid.
+        unsafe { c::jbd2_transaction_committed(self.raw, id) != 0 }
+    }
+
+    /// Whether the journal has given up.
+    pub(crate) fn is_aborted(&self) -> bool {
+        // SAFETY: The journal is valid, and the kernel's memory model takes a volatile read as atomic.
+        unsafe { ptr::read_volatile(&raw const (*self.raw).j_flags) & c::JBD2_ABORT != 0 }
+    }
+
+    /// Makes a transaction durable, and with it every write that has completed on the device.
+    pub(crate) fn make_durable(&self, id: u32) -> Result {
+        let raw = self.live()?;
+        // Only the two newest can be unfinished. The test also keeps an old number from seeming new.
+        let unfinished = self.latest().wrapping_sub(id) < 2;
+        // SAFETY: The journal is loaded, and `id` is not in the future.
+        let flushed = unsafe {
+            let flushed = unfinished && c::jbd2_trans_will_send_data_barrier(raw, id) != 0;
+            to_result(c::jbd2_complete_transaction(raw, id))?;
+            flushed
+        };
+        match (self.is_aborted(), flushed) {
+            (true, _) => Err(EIO),
+            (false, true) => Ok(()),
+            (false, false) => self.device.flush(),
+        }
+    }
+
+    /// Commits whatever is running, and waits.
+    pub(crate) fn commit(&self) -> Result {
+        // SAFETY: The journal is loaded, and the number is not in the future.
+        to_result(unsafe { c::jbd2_complete_transaction(self.live()?, self.latest()) })
+    }
+
+    /// Commits, writes every block home and empties the log.
+    pub(crate) fn checkpoint(&self) -> Result {
+        let raw = self.live()?;
+        // SAFETY: The journal is loaded, and no handle runs during the flush, as that requires.
+        to_result(unsafe {
+            c::jbd2_journal_lock_updates(raw);
+            let result = c::jbd2_journal_flush(raw, 0);
+            c::jbd2_journal_unlock_updates(raw);
+            result
+        })
+    }
+
+    /// Lets nothing more commit, and records `error` on the disk unless it is `ESHUTDOWN`.
+    pub(crate) fn abort(&self, error: Error) {
+        if self.loaded {
+            // SAFETY: The journal is loaded.
+            unsafe { c::jbd2_journal_abort(self.raw, error.to_errno()) }
+        }
+    }
+
+    unsafe extern "C" fn locate(journal: *mut c::journal_t, block: *mut c::sector_t) -> c_int {
+        // SAFETY: By the invariants; `block` is the caller's variable.
+        let (blocks, block) = unsafe { (&(*(*journal).j_private.cast::<Hooks<S>>()).blocks, &mut *block) };
+        *block = block.saturating_add(blocks.start);
+        super::to_errno(blocks.contains(block).then_some(()).ok_or(EUCLEAN))
+    }
+
+    unsafe extern "C" fn frozen(
+        trigger: *mut c::jbd2_buffer_trigger_type,
+        buffer: *mut c::buffer_head,
+        data: *mut c_void,
+        _size: usize,
+    ) {
+        // SAFETY: The trigger is the start of our hooks. jbd2 holds the buffer, and passes its bytes.
+        unsafe {
+            let sealer = &(*trigger.cast::<Hooks<S>>()).sealer;
+            buffer::lend(buffer, data.cast(), |bytes| sealer.seal((*buffer).b_blocknr, bytes));
+        }
+    }
+}
+
+impl<S> Drop for Journal<S> {
+    fn drop(&mut self) {
+        // SAFETY: No handle is left, since each borrows the journal. One that was never loaded counts
+        // as aborted, and writes nothing.
+        unsafe { c::jbd2_journal_destroy(self.raw) };
+    }
+}
+
+/// One thread's part in the running transaction. Memory reclaim stays out of filesystems while it lives.
+///
+/// # Invariants
+///
+/// `raw` is a running handle of `journal`, started by this thread.
+pub(crate) struct Handle<'a, S> {
+    raw: *mut c::handle_t,
+    journal: &'a Journal<S>,
+}
+
+impl<S: Seal> Handle<'_, S> {
+    /// The number of the transaction.
+    pub(crate) fn id(&self) -> u32 {
+        // SAFETY: A running handle pins its transaction, whose number is constant.
+        unsafe { (*(*self.raw).__bindgen_anon_1.h_transaction).t_tid }
+    }
+
+    /// The log's own blocks are not the filesystem's to change.
+    fn check(&self, block: u64) -> Result {
+        (!self.journal.hooks.blocks.contains(&block)).then_some(()).ok_or(EUCLEAN)
+    }
+
+    /// Lends a buffer's bytes to `change` as [`Buffer::view`] does, and adds them to the transaction.
+    #[inline]
+    pub(crate) fn edit<R>(&self, buffer: &Buffer<'_>, change: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
+        let _claim = buffer.claim();
+        self.enlist(buffer)?;
+        Ok(buffer.lend_mut(change))
+    }
+
+    /// Makes a claimed buffer part of the transaction. That cannot commit while the handle runs, so the
+    /// buffer may be marked as changed before it is.
+    fn enlist(&self, buffer: &Buffer<'_>) -> Result {
+        self.check(buffer.number())?;
+        let raw = buffer.raw();
+        // SAFETY: The handle is running, and the buffer is of its device. Once access is granted the
+        // transaction holds the buffer's journal head, in `b_private`, and only forgetting the block
+        // would drop it, which the claim rules out. The hooks outlive every journal head.
+        unsafe {
+            if (*raw).b_bdev != self.journal.device.raw() {
+                return Err(EXDEV);
+            }
+            to_result(c::jbd2_journal_get_write_access(self.raw, raw))?;
+            let head = (*raw).b_private.cast::<c::journal_head>();
+            ptr::write_volatile(&raw mut (*head).b_triggers, self.journal.hooks.trigger.get());
+            to_result(c::jbd2_journal_dirty_metadata(self.raw, raw))
+        }
+    }
+
+    /// Drops a block from the cache and the journal, and revokes its copies in the log.
+    pub(crate) fn forget(&self, block: u64) -> Result {
+        self.check(block)?;
+        let Some(buffer) = self.journal.device.find(block) else {
+            // SAFETY: The handle is running.
+            return to_result(unsafe { c::jbd2_journal_revoke(self.raw, block, ptr::null_mut()) });
+        };
+        let _claim = buffer.claim();
+        buffer.set_verified(false);
+        // SAFETY: The handle is running, and the buffer is the block's. Revoking consumes a count, except
+        // where it fails early or finds the journal aborted: so the buffer is forgotten by itself.
+        unsafe {
+            to_result(c::jbd2_journal_revoke(self.raw, block, ptr::null_mut()))?;
+            c::shim_get_bh(buffer.raw());
+            let result = to_result(c::jbd2_journal_forget(self.raw, buffer.raw()));
+            if result == Err(EROFS) {
+                c::__brelse(buffer.raw());
+            }
+            // A write of the old content must not land after the block has a new use.
+            c::shim_wait_on_buffer(buffer.raw());
+            result
+        }
+    }
+
+    /// Stops the handle, and reports whether the journal has been aborted.
+    pub(crate) fn stop(self) -> Result {
+        let handle = core::mem::ManuallyDrop::new(self);
+        // SAFETY: The handle is running, and is not used again.
+        to_result(unsafe { c::jbd2_journal_stop(handle.raw) })
+    }
+}
+
+impl<S> Drop for Handle<'_, S> {
+    fn drop(&mut self) {
+        // SAFETY: The handle is running, and is not used again.
+        unsafe { c::jbd2_journal_stop(self.raw) };
+    }
+}

@@ -1,0 +1,104 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers over the kernel's interfaces for block filesystems.
+//!
+//! A filesystem implements [`FileSystemType`] once, and the traits in [`Operations`] for each kind of
+//! volume that it mounts. The tables that the kernel calls through are private to this module.
+//!
+//! # What the callbacks rely on
+//!
+//! Each callback here is generic over the `T` whose table names it, and a table for `T` is only ever
+//! installed in a superblock of `T` or in one of its inodes. The kernel calls it with the references
+//! and locks that `Documentation/filesystems/locking.rst` lists. A `// SAFETY:` comment that says "by
+//! the contract" means these two facts.
+//!
+//! As for any filesystem, whoever may write to a mounted device can change its cached blocks at any time.
+
+mod acl;
+mod address_space;
+mod attributes;
+mod buffer;
+mod c;
+mod completion;
+mod device;
+mod directory;
+mod draft;
+mod export;
+mod file;
+mod inode;
+mod ioctl;
+mod iomap;
+mod journal;
+mod locks;
+mod mount;
+mod registration;
+mod request;
+mod superblock;
+pub(crate) mod support;
+mod xattr;
+
+pub(crate) use address_space::{AddressSpace, FolioHead, FolioSource};
+pub(crate) use attributes::{Changes, Metadata};
+pub(crate) use buffer::Buffer;
+pub(crate) use device::BlockDevice;
+pub(crate) use directory::{Directories, Listing, Name, Rename, RenameKind};
+pub(crate) use draft::{Draft, NewInode};
+pub(crate) use export::Export;
+pub(crate) use file::{Fallocate, Files};
+pub(crate) use inode::{Description, Inode, InodeRef, Status, Timestamp};
+pub(crate) use ioctl::{Administration, Trim};
+pub(crate) use iomap::{Backing, Extent, Extents, Purpose};
+pub(crate) use journal::{Handle, Journal, Seal};
+pub(crate) use locks::{Held, Locked, Quiet};
+pub(crate) use mount::{NewSuperBlock, Properties};
+pub(crate) use registration::{FileSystemType, Parameter, Registration, Value};
+pub(crate) use request::Request;
+pub(crate) use superblock::{FileSystem, Remount, Statistics, SuperBlock};
+pub(crate) use xattr::{SetXattr, Xattrs};
+
+use kernel::prelude::*;
+
+/// Everything that a mounted volume answers to.
+pub(crate) trait Operations:
+    Directories + Metadata + Files + AddressSpace + Xattrs + Export + Administration
+{
+}
+
+impl<T> Operations for T where
+    T: Directories + Metadata + Files + AddressSpace + Xattrs + Export + Administration
+{
+}
+
+/// The bytes of slab that an inode of `T` takes.
+pub(crate) const fn inode_size<T: FileSystem>() -> usize {
+    size_of::<inode::Slot<T>>()
+}
+
+/// A result as C returns it.
+fn to_errno(result: Result) -> c_int {
+    result.map_or_else(Error::to_errno, |()| 0)
+}
+
+/// A count of bytes, or an error, as C returns it.
+fn to_ssize(result: Result<usize>) -> isize {
+    result.map_or_else(|error| error.to_errno() as isize, |count| count as isize)
+}
+
+/// The reverse of [`to_ssize`].
+fn from_ssize(value: isize) -> Result<usize> {
+    usize::try_from(value).map_err(|_| Error::from_errno(value as c_int))
+}
+
+/// A file position as C takes it.
+fn to_offset(position: u64) -> i64 {
+    i64::try_from(position).unwrap_or(i64::MAX)
+}
+
+/// A table of operations with none filled in.
+macro_rules! empty_table {
+    () => {
+        // SAFETY: A table holds only optional function pointers, raw pointers and integers.
+        unsafe { core::mem::zeroed() }
+    };
+}
+use empty_table;

@@ -1,0 +1,192 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One read or write of a regular file, and the ways to carry it out.
+
+use core::{marker::PhantomData, ptr};
+
+use kernel::{error::to_result, prelude::*};
+
+use super::{c, empty_table, from_ssize, iomap, to_errno, to_offset, to_ssize, Extents, Held, Inode, Locked};
+
+/// A transfer between a file and memory. Each way of doing it moves the position on.
+///
+/// # Invariants
+///
+/// Both pointers are valid and ours for `'a`, until a direct transfer returns `EIOCBQUEUED`, which
+/// sets `queued`. The file is a regular file of `T`, and `writing` gives the direction.
+pub(crate) struct Request<'a, T> {
+    control: *mut c::kiocb,
+    memory: *mut c::iov_iter,
+    inode: &'a Inode<T>,
+    flags: c_int,
+    writing: bool,
+    queued: bool,
+}
+
+impl<'a, T: Extents> Request<'a, T> {
+    /// # Safety
+    ///
+    /// The arguments are those of `T`'s `write_iter` or `read_iter`, as `writing` says, which the result
+    /// does not outlive.
+    pub(super) unsafe fn new(control: *mut c::kiocb, memory: *mut c::iov_iter, writing: bool) -> Self {
+        // SAFETY: By the requirements.
+        let (inode, flags) = unsafe { (Inode::of_file((*control).ki_filp), (*control).ki_flags) };
+        Self { control, memory, inode, flags, writing, queued: false }
+    }
+
+    /// The control block, if the request goes in this direction and is still ours.
+    fn control(&self, writing: bool) -> Result<*mut c::kiocb> {
+        (self.writing == writing && !self.queued).then_some(self.control).ok_or(EINVAL)
+    }
+
+    /// As [`Self::control`], if `held` is the file's lock.
+    fn control_under(&self, held: &Held<'_, T>, writing: bool) -> Result<*mut c::kiocb> {
+        self.control(writing).ok().filter(|_| ptr::eq(self.inode, &**held)).ok_or(EINVAL)
+    }
+
+    /// The file.
+    pub(crate) fn inode(&self) -> &'a Inode<T> {
+        self.inode
+    }
+
+    /// The bytes of the file that are left to transfer.
+    pub(crate) fn range(&self) -> core::ops::Range<u64> {
+        if self.queued {
+            return 0..0;
+        }
+        // SAFETY: By the invariants.
+        let (start, len) = unsafe { ((*self.control).ki_pos as u64, c::shim_iov_iter_count(self.memory)) };
+        start..start.saturating_add(len as u64)
+    }
+
+    /// Whether the transfer is to go past the page cache.
+    pub(crate) fn is_direct(&self) -> bool {
+        self.flags & c::IOCB_DIRECT != 0
+    }
+
+    /// Whether the caller accepts being blocked.
+    pub(crate) fn may_wait(&self) -> bool {
+        self.flags & c::IOCB_NOWAIT == 0
+    }
+
+    /// Whether a write would have to take away privileges, such as a set-user-ID bit.
+    pub(crate) fn may_drop_privileges(&self) -> bool {
+        !self.inode.has_flag(c::S_NOSEC)
+    }
+
+    /// Moves an append to the end of the file, and shortens a write to what the limits allow.
+    pub(crate) fn check_write(&mut self, held: &Held<'_, T>) -> Result {
+        // SAFETY: By the invariants; the file is locked.
+        from_ssize(unsafe { c::generic_write_checks(self.control_under(held, true)?, self.memory) }).map(drop)
+    }
+
+    /// Moves the file's times on and takes its privileges away. If it [may](Self::may_drop_privileges)
+    /// have any, the lock is held exclusively.
+    pub(crate) fn mark_modified(&mut self, held: &Held<'_, T>) -> Result {
+        // SAFETY: By the invariants; the file is locked.
+        to_result(unsafe { c::kiocb_modified(self.control_under(held, true)?) })
+    }
+
+    /// Reads through the page cache.
+    pub(crate) fn read_cached(&mut self) -> Result<usize> {
+        // SAFETY: By the invariants.
+        from_ssize(unsafe { c::filemap_read(self.control(false)?, self.memory, 0) })
+    }
+
+    /// Writes into the page cache.
+    pub(crate) fn write_cached(&mut self, locked: &Locked<'_, T>) -> Result<usize> {
+        let control = self.control_under(locked, true)?;
+        let (mapping, writing) = (iomap::Table::<T>::MAPPING, iomap::Table::<T>::WRITING);
+        // SAFETY: By the invariants; the file is locked exclusively.
+        from_ssize(unsafe {
+            c::iomap_file_buffered_write(control, self.memory, mapping, writing, ptr::null_mut())
+        })
+    }
+
+    /// Reads or overwrites past the page cache, within the file's size. It may stop short where the
+    /// rest has to go through the cache. `EIOCBQUEUED` means that it completes later.
+    pub(crate) fn transfer_direct(&mut self, held: &Held<'_, T>) -> Result<usize> {
+        if self.writing && self.range().end > self.inode.size() {
+            return Err(EINVAL);
+        }
+        self.direct(held, 0)
+    }
+
+    /// Writes past the page cache and waits, so that the file may grow. It may stop short likewise.
+    pub(crate) fn write_direct_alone(&mut self, locked: &Locked<'_, T>) -> Result<usize> {
+        self.control(true)?;
+        locked.drain_direct_io();
+        self.direct(locked, c::IOMAP_DIO_FORCE_WAIT)
+    }
+
+    fn direct(&mut self, held: &Held<'_, T>, flags: u32) -> Result<usize> {
+        let control = self.control_under(held, self.writing)?;
+        let completion = if self.writing { Direct::<T>::COMPLETION } else { ptr::null() };
+        // SAFETY: By the invariants. The file is locked, so truncation waits for the transfer.
+        let result = from_ssize(unsafe {
+            if !self.writing {
+                c::shim_file_accessed((*control).ki_filp);
+            }
+            c::iomap_dio_rw(
+                control,
+                self.memory,
+                iomap::Table::<T>::MAPPING,
+                completion,
+                flags,
+                ptr::null_mut(),
+                0,
+            )
+        });
+        self.queued = result == Err(EIOCBQUEUED);
+        if result == Err(ENOTBLK) {
+            return Ok(0);
+        }
+        result
+    }
+
+    /// Pushes out the `cached` bytes that a direct write had to put in the page cache.
+    pub(crate) fn push_out(&mut self, cached: usize) -> Result<usize> {
+        // SAFETY: By the invariants.
+        from_ssize(unsafe {
+            c::direct_write_fallback(self.control(true)?, self.memory, 0, to_ssize(Ok(cached)))
+        })
+    }
+
+    /// Makes the last `written` bytes durable if the file was opened to ask for that. No lock is needed.
+    pub(crate) fn sync(&mut self, written: usize) -> Result<usize> {
+        // SAFETY: By the invariants.
+        from_ssize(unsafe { c::shim_generic_write_sync(self.control(true)?, to_ssize(Ok(written))) })
+    }
+}
+
+struct Direct<T>(PhantomData<T>);
+
+impl<T: Extents> Direct<T> {
+    const COMPLETION: *const c::iomap_dio_ops =
+        &c::iomap_dio_ops { end_io: Some(Self::end_io), ..empty_table!() };
+
+    unsafe extern "C" fn end_io(control: *mut c::kiocb, len: isize, error: c_int, flags: c_uint) -> c_int {
+        if error != 0 || len <= 0 {
+            return error;
+        }
+        // SAFETY: It is the control block that `direct` passed, and it pins its file.
+        let (inode, start) = unsafe { (Inode::<T>::of_file((*control).ki_filp), (*control).ki_pos as u64) };
+        let (end, unwritten) = (start + len as u64, flags & c::IOMAP_DIO_UNWRITTEN != 0);
+        // This may be an interrupt unless the blocks were unwritten or the file grows. An overwrite has
+        // nothing to record: the cached data that it replaced was written first, and set the size.
+        let grows = end > inode.size();
+        if !unwritten && !grows {
+            return 0;
+        }
+        let result = T::finish_write(inode, start..end, unwritten);
+        if grows && result.is_ok() {
+            let old = to_offset(inode.size());
+            // SAFETY: Only `write_direct_alone` grows a file, and it is waiting with the file locked.
+            unsafe {
+                c::shim_i_size_write(inode.raw(), to_offset(end));
+                c::pagecache_isize_extended(inode.raw(), old, to_offset(end));
+            }
+        }
+        to_errno(result)
+    }
+}
