@@ -1,0 +1,115 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The holes of a file that have dirty data waiting, and the space that is reserved for them.
+
+use core::cmp::Reverse;
+
+use kernel::rbtree::RBTree;
+
+use crate::{
+    disk::{self, Engine, FileBlock, Funding, Span},
+    vfs::support,
+};
+
+/// Runs of blocks that neither overlap nor touch. The engine has the footprint of each in reserve.
+pub(super) struct Delayed {
+    /// From the start of each run to its end. The order is reversed so that a search finds the last run
+    /// that starts at or before a block, and a run grows without changing its key.
+    runs: RBTree<Reverse<FileBlock>, FileBlock>,
+    blocks: u64,
+    /// Where the run starts that a `write` has reserved and is still copying into.
+    pub(super) filling: Option<FileBlock>,
+}
+
+fn to_span((start, end): (&Reverse<FileBlock>, &FileBlock)) -> Span {
+    Span { start: start.0, end: *end }
+}
+
+impl Delayed {
+    pub(super) fn new() -> Self {
+        Self { runs: RBTree::new(), blocks: 0, filling: None }
+    }
+
+    /// The number of blocks in all runs.
+    pub(super) fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    /// The last run that starts at or before `block`, and the run after that.
+    fn around(&self, block: FileBlock) -> (Option<Span>, Option<Span>) {
+        if self.blocks == 0 {
+            return (None, None);
+        }
+        match self.runs.cursor_lower_bound(&Reverse(block)) {
+            Some(cursor) => (Some(to_span(cursor.current())), cursor.peek_prev().map(to_span)),
+            None => (None, self.runs.cursor_back().map(|cursor| to_span(cursor.current()))),
+        }
+    }
+
+    /// Whether `span` starts in a run, and the start of `span` for which the answer is the same.
+    pub(super) fn classify(&self, span: Span) -> (bool, Span) {
+        let (inside, end) = match self.around(span.start) {
+            (Some(run), _) if run.end > span.start => (true, run.end),
+            (_, next) => (false, next.map_or(span.end, |run| run.start)),
+        };
+        (inside, Span { end: end.min(span.end), ..span })
+    }
+
+    /// Reserves space for `span`, which is in no run.
+    pub(super) fn insert(&mut self, engine: &impl Engine, span: Span) -> disk::Result {
+        let (before, after) = self.around(span.start);
+        let before = before.filter(|run| run.end == span.start);
+        let after = after.filter(|run| run.start == span.end);
+        let merged = Span { start: before.unwrap_or(span).start, end: after.unwrap_or(span).end };
+        settle(engine, &[before, after], &[Some(merged), None], Funding::Available)?;
+        if let Some(after) = after {
+            self.runs.remove(&Reverse(after.start));
+        }
+        self.put(merged);
+        self.blocks = self.blocks.saturating_add(span.len());
+        Ok(())
+    }
+
+    /// Takes `span` out of the runs, and gives back what they no longer need.
+    pub(super) fn remove(&mut self, engine: &impl Engine, span: Span) {
+        let last = FileBlock(span.end.0.saturating_sub(1));
+        while let Some(run) = self.around(last).0.filter(|run| run.end > span.start && !span.is_empty()) {
+            let kept = |part: Span| (!part.is_empty()).then_some(part);
+            let (head, tail) = (kept(Span { end: span.start, ..run }), kept(Span { start: span.end, ..run }));
+            // With this funding it cannot fail.
+            let _ = settle(engine, &[Some(run), None], &[head, tail], Funding::Reserved);
+            if head.is_none() {
+                self.runs.remove(&Reverse(run.start));
+            }
+            [head, tail].into_iter().flatten().for_each(|part| self.put(part));
+            let taken = Span { start: run.start.max(span.start), end: run.end.min(span.end) };
+            self.blocks = self.blocks.saturating_sub(taken.len());
+        }
+    }
+
+    fn put(&mut self, run: Span) {
+        match self.runs.get_mut(&Reverse(run.start)) {
+            Some(end) => *end = run.end,
+            // An allocation this small waits for memory, and does not fail.
+            None => drop(self.runs.try_create_and_insert(Reverse(run.start), run.end, support::no_fs(0))),
+        }
+    }
+}
+
+/// Changes the reservation from the footprint of the `old` runs to that of the `new`.
+fn settle(
+    engine: &impl Engine,
+    old: &[Option<Span>; 2],
+    new: &[Option<Span>; 2],
+    funding: Funding,
+) -> disk::Result {
+    let footprint = |runs: &[Option<Span>; 2]| {
+        runs.iter().flatten().fold(0u64, |sum, &run| sum.saturating_add(engine.footprint(run)))
+    };
+    let (old, new) = (footprint(old), footprint(new));
+    if new > old {
+        return engine.reserve(new - old, funding);
+    }
+    engine.unreserve(old - new);
+    Ok(())
+}

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reading, writing and syncing regular files.
+
+use core::{ops::Range, sync::atomic::Ordering};
+
+use kernel::prelude::*;
+
+use super::{Inode, Mount, Volume};
+use crate::vfs::{Fallocate, Files, Locked, Quiet, Request};
+
+type Io<'a, E> = Request<'a, Mount<E>>;
+
+/// Does what comes before any write under the exclusive lock, and says whether there is anything to write.
+fn prepare<E: Volume>(request: &mut Io<'_, E>, locked: &Locked<'_, Mount<E>>) -> Result<bool> {
+    request.check_write(locked)?;
+    if request.range().is_empty() {
+        return Ok(false);
+    }
+    request.mark_modified(locked)?;
+    if request.range().start > locked.size() && locked.may_have_stale_tail() {
+        locked.clear_tail(&locked.quiet())?;
+    }
+    Ok(true)
+}
+
+fn write_cached<E: Volume>(request: &mut Io<'_, E>) -> Result<usize> {
+    let locked = request.inode().lock(request.may_wait())?;
+    if !prepare(request, &locked)? {
+        return Ok(0);
+    }
+    let written = request.write_cached(&locked)?;
+    drop(locked);
+    request.sync(written)
+}
+
+/// Writes whole blocks within the file, beside other such writes. Returns 0 if the write is not of that kind.
+fn overwrite_direct<E: Volume>(request: &mut Io<'_, E>) -> Result<usize> {
+    let held = request.inode().lock_shared(request.may_wait())?;
+    request.check_write(&held)?;
+    let range = request.range();
+    let whole_blocks = (range.start | range.end).trailing_zeros() >= held.block_bits();
+    if range.is_empty() || !whole_blocks || range.end > held.size() || request.may_drop_privileges() {
+        return Ok(0);
+    }
+    request.mark_modified(&held)?;
+    request.transfer_direct(&held)
+}
+
+/// Writes directly with the file to itself, and through the cache where that is not possible.
+fn write_direct_alone<E: Volume>(request: &mut Io<'_, E>, written: &mut usize) -> Result {
+    let locked = request.inode().lock(true)?;
+    if !prepare(request, &locked)? {
+        return Ok(());
+    }
+    *written += request.write_direct_alone(&locked)?;
+    if !request.range().is_empty() {
+        let cached = request.write_cached(&locked)?;
+        let cached = request.push_out(cached)?;
+        *written += request.sync(cached)?;
+    }
+    Ok(())
+}
+
+fn write_direct<E: Volume>(request: &mut Io<'_, E>) -> Result<usize> {
+    let mut written = overwrite_direct(request)?;
+    let rest = match request.range().is_empty() {
+        true => Ok(()),
+        false if request.may_wait() => write_direct_alone(request, &mut written),
+        false => Err(EAGAIN),
+    };
+    if written > 0 {
+        return Ok(written);
+    }
+    rest.map(|()| 0)
+}
+
+fn read_direct<E: Volume>(request: &mut Io<'_, E>) -> Result<usize> {
+    if request.range().is_empty() {
+        return Ok(0);
+    }
+    let held = request.inode().lock_shared(request.may_wait())?;
+    let direct = request.transfer_direct(&held)?;
+    let rest = request.range();
+    if rest.is_empty() || rest.start >= held.size() {
+        return Ok(direct);
+    }
+    match request.read_cached() {
+        Err(error) if direct == 0 => Err(error),
+        cached => Ok(direct + cached.unwrap_or(0)),
+    }
+}
+
+impl<E: Volume> Files for Mount<E> {
+    const FALLOCATE: bool = E::JOURNALED;
+
+    fn check_usable(inode: &Inode<E>, writing: bool) -> Result {
+        inode.fs().check(writing)
+    }
+
+    fn read(request: &mut Io<'_, E>) -> Result<usize> {
+        request.inode().fs().check(false)?;
+        if request.is_direct() {
+            read_direct(request)
+        } else {
+            request.read_cached()
+        }
+    }
+
+    fn write(request: &mut Io<'_, E>) -> Result<usize> {
+        request.inode().fs().check(true)?;
+        if request.is_direct() {
+            write_direct(request)
+        } else {
+            write_cached(request)
+        }
+    }
+
+    fn make_room(inode: &Inode<E>, attempt: u32) -> bool {
+        Self::free_held_space(inode.sb(), attempt)
+    }
+
+    fn make_durable(inode: &Inode<E>, data_only: bool) -> Result {
+        let commit = if data_only { &inode.data().data_commit } else { &inode.data().commit };
+        inode.fs().make_durable(Some(commit.load(Ordering::Relaxed)))
+    }
+
+    fn fallocate(inode: &Quiet<'_, Self>, how: Fallocate, range: Range<u64>) -> Result {
+        inode.fs().check(true)?;
+        match how {
+            Fallocate::Allocate { keep_size } => inode.preallocate(inode, range, keep_size),
+            Fallocate::Zero { keep_size } => {
+                inode.punch(inode, range.clone())?;
+                inode.preallocate(inode, range, keep_size)
+            }
+            Fallocate::Punch => inode.punch(inode, range),
+            Fallocate::Collapse => inode.collapse(inode, range),
+            Fallocate::Insert => inode.insert_hole(inode, range),
+        }
+    }
+
+    fn release(inode: &Inode<E>) {
+        // A program that rewrites a file in place expects the new content after a crash, not none.
+        let replaced = &inode.data().being_replaced;
+        if replaced.load(Ordering::Relaxed) && replaced.swap(false, Ordering::Relaxed) {
+            inode.start_writeback();
+        }
+    }
+}

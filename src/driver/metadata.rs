@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! An inode's attributes, plain and extended.
+
+use core::sync::atomic::Ordering;
+
+use kernel::prelude::*;
+
+use super::{node::to_timestamp, Inode, Mount, Volume};
+use crate::{
+    disk::{
+        self,
+        namespace::{self, Handle, Touch},
+        Flags, Work,
+    },
+    vfs::{Changes, Locked, Metadata, SetXattr, Timestamp, Xattrs},
+};
+
+impl<E: Volume> Metadata for Mount<E> {
+    fn birth_time(inode: &Inode<E>) -> Option<Timestamp> {
+        E::JOURNALED.then(|| to_timestamp(inode.data().born))
+    }
+
+    fn flags(inode: &Inode<E>) -> Option<u32> {
+        E::JOURNALED.then(|| inode.data().flags.load(Ordering::Relaxed))
+    }
+
+    fn set_flags(inode: &Locked<'_, Self>, flags: u32) -> Result {
+        let allowed = if inode.is_dir() { Flags::ALL.0 } else { Flags::ALL.0 & !Flags::DIRSYNC.0 };
+        if flags & !allowed != 0 {
+            return Err(EOPNOTSUPP);
+        }
+        // Nothing that is on its way to an immutable file may arrive afterwards.
+        if Flags(flags).has(Flags::IMMUTABLE) && inode.is_file() {
+            inode.drain_direct_io();
+            inode.write_and_wait(0..u64::MAX)?;
+        }
+        inode.change(Work::Inode, Some(Touch::Status), |_, state| {
+            state.inode.attributes.flags = Flags(flags);
+            inode.data().flags.store(flags, Ordering::Relaxed);
+            inode.set_flags(flags);
+            Ok(())
+        })?;
+        inode.sync_if_asked()
+    }
+
+    fn change(inode: &Locked<'_, Self>, changes: &Changes<'_, Self>) -> Result {
+        let (uid, gid) = changes.owner();
+        inode.fs().report(namespace::check_owner(inode.engine(), uid.unwrap_or(0), gid.unwrap_or(0)))?;
+        if let Some(size) = changes.size().filter(|_| inode.is_file()) {
+            inode.resize(&inode.quiet(), size)?;
+        }
+        inode.change(Work::Inode, None, |_, _| {
+            changes.apply();
+            Ok(())
+        })?;
+        inode.sync_if_asked()
+    }
+
+    fn read_link(inode: &Inode<E>, target: &mut [u8]) -> Result {
+        inode.fs().check(false)?;
+        inode.fs().report(inode.view(|link| inode.engine().read_link(link, target)))
+    }
+}
+
+impl<E: Volume> Xattrs for Mount<E> {
+    fn get_xattr(inode: &Inode<E>, name: &[u8], value: &mut [u8]) -> Result<usize> {
+        inode.fs().check(false)?;
+        inode.fs().report(inode.view(|owner| inode.engine().get_attribute(owner, name, value)))
+    }
+
+    fn set_xattr(inode: &Locked<'_, Self>, change: &SetXattr<'_>) -> Result {
+        let (engine, &SetXattr { name, value, .. }) = (inode.engine(), change);
+        let work = Work::Attribute(value.map_or(0, <[u8]>::len));
+        Self::with_room(inode.sb(), || {
+            inode.change(work, Some(Touch::Status), |tx, state| {
+                let exists = match engine.get_attribute(&state.inode, name, &mut []) {
+                    Err(disk::Error::NoAttribute) => false,
+                    found => found.map(|_| true)?,
+                };
+                match (change.must_exist, exists) {
+                    (Some(true), false) => return Err(disk::Error::NoAttribute),
+                    (Some(false), true) => return Err(disk::Error::Exists),
+                    (_, false) if value.is_none() => {}
+                    _ => engine.set_attribute(tx, &mut state.inode, name, value)?,
+                }
+                if let Some(permissions) = change.permissions {
+                    inode.set_permissions(permissions);
+                }
+                Ok(())
+            })
+        })?;
+        inode.sync_if_asked()
+    }
+
+    fn list_xattrs(inode: &Inode<E>, mut emit: impl FnMut(&[u8]) -> bool) -> Result {
+        inode.fs().check(false)?;
+        let emit = |name: &[u8]| emit(name).then_some(()).ok_or(disk::Error::Range);
+        inode.fs().report(inode.view(|owner| inode.engine().list_attributes(owner, emit)))
+    }
+}

@@ -1,0 +1,39 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The filesystem: the traits of `vfs`, implemented with the engines of `disk`.
+//!
+//! # Lock order
+//!
+//! 1. The inode's `i_rwsem` ([`crate::vfs::Locked`])
+//! 2. Its invalidate lock ([`crate::vfs::Quiet`])
+//! 3. A folio's lock, and its being under writeback
+//! 4. A transaction ([`Mount::transact`])
+//! 5. One inode's state ([`node::Node`])
+//! 6. The engine's locks
+//! 7. One buffer
+//!
+//! From 4 down, nothing touches user memory, drops an inode, or allocates in a way that could come back
+//! into a filesystem. A commit waits only for transactions, so it never waits for 1 to 3.
+
+mod administration;
+mod delayed;
+mod health;
+mod io;
+mod mapping;
+mod metadata;
+mod mount;
+mod names;
+mod node;
+mod open;
+mod options;
+mod platform;
+mod resize;
+mod store;
+mod writeback;
+
+pub(crate) use open::Cse451fs;
+
+use mount::{Mount, Volume};
+
+/// An inode of a volume whose engine is `E`.
+type Inode<E> = crate::vfs::Inode<Mount<E>>;

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Directories: each operation of the VFS is one of `disk::namespace`, in one transaction.
+
+use core::sync::atomic::Ordering;
+
+use kernel::prelude::*;
+
+use super::{
+    node::{copy_status, to_time},
+    store::Transaction,
+    Inode, Mount, Volume,
+};
+use crate::{
+    disk::{
+        self,
+        namespace::{self, Handle, Namespace, Place},
+        Attributes, BlockNo, Flags, Kind, Work,
+    },
+    vfs::{Directories, Draft, Held, InodeRef, Listing, Locked, Name, NewInode, Rename, RenameKind},
+};
+
+fn place<'a, E: Volume>(name: &'a Name<'_, Mount<E>>) -> Place<'a, Inode<E>> {
+    Place { dir: &name.dir, name: name.name }
+}
+
+/// The flags that a new inode takes from its directory.
+fn inherited_flags<E: Volume>(dir: &Inode<E>, kind: Kind) -> Flags {
+    let for_files = Flags::SYNC.0 | Flags::NODUMP.0 | Flags::NOATIME.0;
+    let heritable = match kind {
+        Kind::Directory => for_files | Flags::DIRSYNC.0,
+        Kind::File => for_files,
+        _ => 0,
+    };
+    Flags(dir.data().flags.load(Ordering::Relaxed) & heritable)
+}
+
+impl<E: Volume> Mount<E> {
+    /// Runs an operation on names, with as much space as can be found for it.
+    #[inline]
+    fn on_names(
+        dir: &Inode<E>,
+        work: Work,
+        operation: impl Fn(&Namespace<'_, '_, E>) -> disk::Result,
+    ) -> Result {
+        let this = dir.fs();
+        Self::with_room(dir.sb(), || {
+            this.transact(work, |tx| operation(&Namespace { engine: &this.engine, tx }))
+        })?;
+        dir.sync_if_asked()
+    }
+
+    /// Makes an inode in `dir`, with a name if one is given.
+    fn make<'a>(
+        dir: &Inode<E>,
+        name: Option<&[u8]>,
+        draft: Draft<'a, Self>,
+        target: &[u8],
+    ) -> Result<NewInode<'a, Self>> {
+        let (this, engine, status) = (dir.fs(), dir.engine(), draft.status());
+        let kind = Kind::from_mode(status.mode).ok_or(EINVAL)?;
+        let mut attributes = Attributes::new(kind, 0, to_time(status.changed));
+        copy_status(&status, &mut attributes);
+        attributes.flags = inherited_flags(dir, kind);
+        if kind.is_device() {
+            attributes.device = draft.device();
+        }
+        if E::JOURNALED {
+            attributes.generation = draft.generation();
+        }
+        let new = disk::NewInode { attributes, target };
+
+        let credits = draft.xattr_sizes().map(Work::Attribute).map(|work| engine.credits(work));
+        let credits = credits.fold(engine.credits(Work::Name), |sum, credits| sum + credits);
+        let create = |tx: &Transaction<'_>| {
+            let names = Namespace { engine, tx };
+            let inherit = |inode: &mut _| add_xattrs(engine, tx, &draft, inode);
+            match name {
+                Some(name) => names.create(&Place { dir, name }, new, inherit),
+                None => names.create_unnamed(dir, new, inherit),
+            }
+        };
+        let inode = Self::with_room(dir.sb(), || this.transact_within(credits, create))?;
+
+        let ino = inode.ino;
+        let (description, node) = this.admit(inode);
+        draft.finish(ino.0, &description, node).map_err(|_| {
+            this.on_error(disk::Error::damaged(BlockNo(0), "free mark, on an inode in use", ino), true)
+        })
+    }
+}
+
+/// Stores the ACLs and security labels that a new inode starts with.
+fn add_xattrs<E: Volume>(
+    engine: &E,
+    tx: &Transaction<'_>,
+    draft: &Draft<'_, Mount<E>>,
+    inode: &mut disk::Inode<E::Body>,
+) -> disk::Result {
+    // The engine's error cannot pass through the security modules, so it goes around them.
+    let mut error = disk::Error::Invalid;
+    let stored = draft.for_each_xattr(inode.ino.0, |name, value| {
+        engine.set_attribute(tx, inode, name, Some(value)).map_err(|failure| {
+            error = failure;
+            EINVAL
+        })
+    });
+    stored.map_err(|_| error)
+}
+
+impl<E: Volume> Directories for Mount<E> {
+    fn lookup<'a>(dir: &'a Held<'_, Self>, name: &[u8]) -> Result<Option<InodeRef<'a, Self>>> {
+        let (this, engine) = (dir.fs(), dir.engine());
+        this.check(false)?;
+        this.report(namespace::check_name(engine, name))?;
+        let entry = this.report(dir.view(|dir| engine.lookup(dir, name)))?;
+        entry.map(|entry| Self::find_inode(dir.sb(), entry.ino)).transpose()
+    }
+
+    fn list(dir: &Held<'_, Self>, listing: &mut Listing<'_>) -> Result {
+        dir.fs().check(false)?;
+        // Emitting may fault, so it cannot hold the state's lock; `i_rwsem` keeps the copy true.
+        let copy = dir.view(Clone::clone);
+        let next = dir.engine().read_dir(&copy, listing.position(), |position, name, entry| {
+            listing.emit(position, name, entry.ino.0, entry.kind.map_or(0, |kind| kind as u8))
+        });
+        listing.set_position(dir.fs().report(next)?);
+        Ok(())
+    }
+
+    fn create<'a>(
+        name: &Name<'_, Self>,
+        draft: Draft<'a, Self>,
+        target: &[u8],
+    ) -> Result<NewInode<'a, Self>> {
+        let inode = Self::make(&name.dir, Some(name.name), draft, target)?;
+        name.dir.sync_if_asked().map(|()| inode)
+    }
+
+    fn create_unnamed<'a>(dir: &Inode<E>, draft: Draft<'a, Self>) -> Result<NewInode<'a, Self>> {
+        Self::make(dir, None, draft, &[])
+    }
+
+    fn link(name: &Name<'_, Self>, inode: &Locked<'_, Self>) -> Result {
+        Self::on_names(&name.dir, Work::Name, |names| names.link(&place(name), inode))
+    }
+
+    fn remove(name: &Name<'_, Self>, inode: &Locked<'_, Self>) -> Result {
+        Self::on_names(&name.dir, Work::Name, |names| names.remove(&place(name), inode))
+    }
+
+    fn rename(rename: &Rename<'_, Self>) -> Result {
+        let (from, to, inode) = (place(&rename.from), place(&rename.to), rename.inode);
+        // A program that replaces a file this way expects the new content after a crash, not none.
+        if matches!(rename.kind, RenameKind::Move { replaced: Some(_), .. }) && inode.is_file() {
+            inode.start_writeback();
+        }
+        Self::on_names(from.dir, Work::Rename, |names| match rename.kind {
+            RenameKind::Move { replaced, whiteout } => names.rename(&from, inode, &to, replaced, whiteout),
+            RenameKind::Exchange(other) => names.exchange(&from, inode, &to, other),
+        })?;
+        to.dir.sync_if_asked()
+    }
+}

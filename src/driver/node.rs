@@ -1,0 +1,257 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the driver keeps with each inode, and how that stays in step with the VFS and the disk.
+//!
+//! The VFS's inode has the truth about mode, owner, times and the size that programs see. The engine's
+//! has it about links, blocks and the size on the disk. Each [edit](Inode::edit) copies both ways.
+
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+
+use kernel::{new_mutex, prelude::*, sync::Mutex};
+
+use super::{delayed::Delayed, store::Transaction, Inode, Mount, Volume};
+use crate::{
+    disk::{
+        self,
+        namespace::{Handle, Touch},
+        Attributes, BlockNo, Ino, Kind, Span, Time, Transaction as _, Work,
+    },
+    vfs::{support, Description, InodeRef, Status, SuperBlock, Timestamp},
+};
+
+/// The driver's part of an inode. The atomics repeat what must be known without waiting for the lock.
+#[pin_data]
+pub(crate) struct Node<E: Volume> {
+    #[pin]
+    pub(super) state: Mutex<State<E>>,
+    pub(super) stored_size: AtomicU64,
+    /// Moves on whenever blocks change their place or state.
+    pub(super) version: AtomicU32,
+    /// The last transaction that changed the inode.
+    pub(super) commit: AtomicU32,
+    /// The last that changed more than its times.
+    pub(super) data_commit: AtomicU32,
+    pub(super) flags: AtomicU32,
+    pub(super) is_inline: AtomicBool,
+    /// Whether the file has been emptied, so that it is probably being replaced.
+    pub(super) being_replaced: AtomicBool,
+    pub(super) born: Time,
+}
+
+/// What an inode's lock guards.
+pub(super) struct State<E: Volume> {
+    pub(super) inode: disk::Inode<E::Body>,
+    pub(super) delayed: Delayed,
+}
+
+pub(super) fn to_time((seconds, nanoseconds): Timestamp) -> Time {
+    Time { seconds, nanoseconds }
+}
+
+pub(super) fn to_timestamp(time: Time) -> Timestamp {
+    (time.seconds, time.nanoseconds)
+}
+
+/// Copies the fields that the VFS changes.
+pub(super) fn copy_status(status: &Status, attributes: &mut Attributes) {
+    attributes.permissions = status.mode & 0o7777;
+    (attributes.uid, attributes.gid) = (status.uid, status.gid);
+    attributes.accessed = to_time(status.accessed);
+    attributes.modified = to_time(status.modified);
+    attributes.changed = to_time(status.changed);
+}
+
+impl<E: Volume> Mount<E> {
+    /// The space that an inode takes, in the units of `stat`. Archivers take a file with none to be
+    /// all holes, so inline data counts as one.
+    fn sectors(&self, inode: &disk::Inode<E::Body>, delayed_blocks: u64) -> u64 {
+        let blocks = inode.attributes.blocks.saturating_add(delayed_blocks);
+        let sectors = blocks.saturating_mul((self.engine.limits().block_size / 512).into());
+        sectors.max(self.engine.inline_data(inode).is_some().into())
+    }
+
+    /// What the VFS and the driver keep of an inode that is coming into memory.
+    pub(super) fn admit(&self, inode: disk::Inode<E::Body>) -> (Description, impl PinInit<Node<E>>) {
+        let attributes = &inode.attributes;
+        let description = Description {
+            status: Status {
+                mode: attributes.mode(),
+                uid: attributes.uid,
+                gid: attributes.gid,
+                accessed: to_timestamp(attributes.accessed),
+                modified: to_timestamp(attributes.modified),
+                changed: to_timestamp(attributes.changed),
+            },
+            links: attributes.links,
+            size: attributes.size,
+            sectors: self.sectors(&inode, 0),
+            device: attributes.device,
+            generation: attributes.generation,
+            flags: attributes.flags.0,
+            has_xattrs: self.engine.has_attributes(&inode),
+        };
+        let (size, flags, born) = (attributes.size, attributes.flags.0, attributes.born);
+        let is_inline = attributes.kind == Kind::File && self.engine.inline_data(&inode).is_some();
+        // It may have been changed, and have left memory, in a transaction that is still running.
+        let latest = self.store().journal.as_ref().map_or(0, |journal| journal.latest());
+        let node = pin_init!(Node::<E> {
+            state <- new_mutex!(State { inode, delayed: Delayed::new() }),
+            stored_size: AtomicU64::new(size),
+            version: AtomicU32::new(0),
+            commit: AtomicU32::new(latest),
+            data_commit: AtomicU32::new(latest),
+            flags: AtomicU32::new(flags),
+            is_inline: AtomicBool::new(is_inline),
+            being_replaced: AtomicBool::new(false),
+            born,
+        });
+        (description, node)
+    }
+
+    /// An inode from memory, or else from `load`.
+    pub(super) fn load_inode(
+        sb: &SuperBlock<Self>,
+        ino: Ino,
+        load: impl FnOnce() -> disk::Result<disk::Inode<E::Body>>,
+    ) -> Result<InodeRef<'_, Self>> {
+        sb.inode(ino.0, || Ok(sb.data().admit(sb.data().report(load())?)))
+    }
+
+    /// An inode that a directory names, so that it must have links.
+    pub(super) fn find_inode(sb: &SuperBlock<Self>, ino: Ino) -> Result<InodeRef<'_, Self>> {
+        let this = sb.data();
+        let unlinked = || disk::Error::damaged(BlockNo(0), "entry, for an inode with no links", ino);
+        // The check comes first on loading, since an inode with no links is freed as it leaves memory.
+        let inode = Self::load_inode(sb, ino, || {
+            this.engine.load(ino).and_then(|inode| {
+                if inode.attributes.links > 0 {
+                    Ok(inode)
+                } else {
+                    Err(unlinked())
+                }
+            })
+        })?;
+        if inode.links() == 0 {
+            return this.report(Err(unlinked()));
+        }
+        Ok(inode)
+    }
+}
+
+impl<E: Volume> Inode<E> {
+    pub(super) fn engine(&self) -> &E {
+        &self.fs().engine
+    }
+
+    /// The blocks that a range of bytes touches.
+    pub(super) fn blocks(&self, range: &core::ops::Range<u64>) -> Span {
+        let bits = self.block_bits();
+        Span {
+            start: disk::FileBlock(range.start >> bits),
+            end: disk::FileBlock(range.end.div_ceil(1 << bits)),
+        }
+    }
+
+    /// Lends the inode's state to `change`, moves its times if that succeeds, and stores it.
+    #[inline]
+    pub(super) fn edit<R>(
+        &self,
+        tx: &Transaction<'_>,
+        touch: Option<Touch>,
+        change: impl FnOnce(&mut State<E>) -> disk::Result<R>,
+    ) -> disk::Result<R> {
+        let mut state = self.data().state.lock();
+        let result = change(&mut state);
+        match (&result, touch) {
+            (Err(error), _) if error.is_fault() => return result,
+            (Ok(_), Some(touch)) => self.touch(touch == Touch::Content),
+            _ => {}
+        }
+        self.data().data_commit.store(tx.id().0, Ordering::Relaxed);
+        self.publish(&state);
+        self.store(tx, &mut state)?;
+        result
+    }
+
+    /// Runs [`Self::edit`] in a transaction of its own.
+    #[inline]
+    pub(super) fn change<R>(
+        &self,
+        work: Work,
+        touch: Option<Touch>,
+        change: impl FnOnce(&Transaction<'_>, &mut State<E>) -> disk::Result<R>,
+    ) -> Result<R> {
+        self.fs().transact(work, |tx| self.edit(tx, touch, |state| change(tx, state)))
+    }
+
+    fn store(&self, tx: &Transaction<'_>, state: &mut State<E>) -> disk::Result {
+        copy_status(&self.status(), &mut state.inode.attributes);
+        self.data().commit.store(tx.id().0, Ordering::Relaxed);
+        self.engine().store(tx, &state.inode)
+    }
+
+    /// Shows the state to those who do not take its lock.
+    pub(super) fn publish(&self, state: &State<E>) {
+        let attributes = &state.inode.attributes;
+        self.set_links(attributes.links);
+        self.set_sectors(self.fs().sectors(&state.inode, state.delayed.blocks()));
+        self.set_dir_size(attributes.size);
+        if attributes.kind == Kind::File {
+            self.data().stored_size.store(attributes.size, Ordering::Relaxed);
+            self.data().is_inline.store(self.engine().inline_data(&state.inode).is_some(), Ordering::Relaxed);
+        }
+    }
+
+    /// Stores the times that the VFS has changed.
+    pub(super) fn store_times(&self) {
+        // There is nobody to tell: a failure that matters has turned the volume read-only.
+        let _ = self.fs().transact(Work::Inode, |tx| self.store(tx, &mut self.data().state.lock()));
+    }
+
+    /// Waits for a change to be durable, if the inode or the mount asks for that.
+    pub(super) fn sync_if_asked(&self) -> Result {
+        if self.is_synchronous() {
+            self.fs().make_durable(Some(self.data().commit.load(Ordering::Relaxed)))?;
+        }
+        Ok(())
+    }
+
+    /// Gives up an inode that is leaving memory, and frees it if it has no links.
+    pub(super) fn retire(&self) {
+        self.data().state.lock().delayed.remove(self.engine(), Span::onwards(disk::FileBlock(0)));
+        if self.links() > 0 {
+            return;
+        }
+        let step = |tx: &Transaction<'_>| {
+            let inode = &mut self.data().state.lock().inode;
+            let gone = self.engine().free_inode(tx, inode)?;
+            if !gone {
+                self.engine().store(tx, inode)?;
+            }
+            Ok(gone)
+        };
+        // If this fails the inode stays an orphan, for the next mount or for fsck.
+        while self.fs().transact(Work::Map, step) == Ok(false) {
+            support::reschedule();
+        }
+    }
+}
+
+impl<E: Volume> Handle<E> for Inode<E> {
+    fn identity(&self) -> (Ino, Kind) {
+        (Ino(self.ino()), Kind::from_mode(self.mode()).unwrap_or(Kind::File))
+    }
+
+    fn view<R>(&self, look: impl FnOnce(&disk::Inode<E::Body>) -> R) -> R {
+        look(&self.data().state.lock().inode)
+    }
+
+    fn edit<R>(
+        &self,
+        tx: &Transaction<'_>,
+        touch: Option<Touch>,
+        change: impl FnOnce(&mut disk::Inode<E::Body>) -> disk::Result<R>,
+    ) -> disk::Result<R> {
+        self.edit(tx, touch, |state| change(&mut state.inode))
+    }
+}

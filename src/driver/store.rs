@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The buffer cache and the journal, as the device that an engine works on.
+
+use core::cell::Cell;
+
+use kernel::prelude::{Error as Errno, ENOMEM, ENOSPC};
+
+use super::platform::Kernel;
+use crate::{
+    disk::{self, v2, BlockNo, Credits, Error, Result, TransactionId},
+    vfs::{BlockDevice, Buffer, Handle, Journal, Seal},
+};
+
+/// A block device, with its journal if the format has one and it is in use.
+pub(crate) struct Store {
+    pub(super) journal: Option<Journal<v2::Sealer>>,
+    pub(super) device: BlockDevice,
+    pub(super) block_size: usize,
+    /// The size of the volume.
+    pub(super) blocks: u64,
+}
+
+impl Seal for v2::Sealer {
+    fn seal(&self, block: u64, bytes: &mut [u8]) {
+        v2::Sealer::seal::<Kernel>(self, BlockNo(block), bytes);
+    }
+}
+
+fn fault(errno: Errno) -> Error {
+    match errno {
+        ENOMEM => Error::NoMemory,
+        _ => Error::Io,
+    }
+}
+
+impl disk::Device for Store {
+    type Platform = Kernel;
+    type Buffer<'a> = Buffer<'a>;
+    type Transaction<'a> = Transaction<'a>;
+
+    #[inline]
+    fn read(&self, block: BlockNo) -> Result<Buffer<'_>> {
+        self.device.read(block.0).map_err(fault)
+    }
+
+    fn read_ahead(&self, first: BlockNo, count: u64) {
+        self.device.read_ahead(first.0..first.plus(count).0);
+    }
+
+    fn begin(&self, credits: Credits) -> Result<Transaction<'_>> {
+        let handle = self.journal.as_ref().map(|journal| journal.start(credits.blocks, credits.forgets));
+        let handle = handle.transpose().map_err(|errno| match errno {
+            ENOSPC => Error::NoSpace,
+            _ => fault(errno),
+        })?;
+        Ok(Transaction { store: self, handle, changed: Cell::new(false) })
+    }
+
+    fn is_committed(&self, id: TransactionId) -> bool {
+        self.journal.as_ref().is_none_or(|journal| journal.is_committed(id.0))
+    }
+
+    fn write_data(&self, first: BlockNo, bytes: &[u8]) -> Result {
+        let mut blocks = bytes.chunks(self.block_size).zip(0..);
+        blocks
+            .try_for_each(|(data, index)| self.device.write_through(first.plus(index).0, data))
+            .map_err(fault)
+    }
+
+    fn discard(&self, first: BlockNo, count: u64) -> Result {
+        self.device.discard(first.0..first.plus(count).0).map_err(fault)
+    }
+}
+
+impl disk::Buffer for Buffer<'_> {
+    fn number(&self) -> BlockNo {
+        BlockNo(self.number())
+    }
+
+    #[inline]
+    fn view<R>(&self, look: impl FnOnce(&[u8]) -> R) -> R {
+        self.view(look)
+    }
+
+    #[inline]
+    fn verify(&self, check: impl FnOnce(&[u8]) -> Result) -> Result {
+        if self.is_verified() {
+            return Ok(());
+        }
+        // Another thread may have checked the block meanwhile, and then changed it ahead of its checksum.
+        self.view(|bytes| {
+            if !self.is_verified() {
+                check(bytes)?;
+                self.set_verified(true);
+            }
+            Ok(())
+        })
+    }
+}
+
+/// A jbd2 handle, or on a volume with no journal just the right to dirty buffers.
+pub(crate) struct Transaction<'a> {
+    store: &'a Store,
+    handle: Option<Handle<'a, v2::Sealer>>,
+    changed: Cell<bool>,
+}
+
+impl Transaction<'_> {
+    /// Whether any block has been changed or forgotten.
+    pub(super) fn has_changed(&self) -> bool {
+        self.changed.get()
+    }
+}
+
+impl disk::Transaction<Store> for Transaction<'_> {
+    fn id(&self) -> TransactionId {
+        TransactionId(self.handle.as_ref().map_or(0, Handle::id))
+    }
+
+    #[inline]
+    fn edit<R>(&self, buffer: &Buffer<'_>, change: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
+        self.changed.set(true);
+        match &self.handle {
+            Some(handle) => handle.edit(buffer, change).map_err(fault),
+            None => Ok(buffer.edit(change)),
+        }
+    }
+
+    fn create<R>(&self, block: BlockNo, fill: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
+        let (buffer, zeroed) = self.store.device.blank(block.0).map_err(fault)?;
+        self.edit(&buffer, |bytes| {
+            if !zeroed {
+                bytes.fill(0);
+            }
+            buffer.set_verified(true);
+            fill(bytes)
+        })
+    }
+
+    fn forget(&self, block: BlockNo) -> Result {
+        self.changed.set(true);
+        match &self.handle {
+            Some(handle) => handle.forget(block.0).map_err(fault)?,
+            None => self.store.device.forget(block.0),
+        }
+        Ok(())
+    }
+
+    fn end(self) -> Result {
+        self.handle.map_or(Ok(()), Handle::stop).map_err(fault)
+    }
+}
