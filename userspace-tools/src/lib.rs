@@ -10,6 +10,7 @@
 
 mod device;
 pub mod files;
+pub mod fsck;
 pub mod journal;
 mod platform;
 mod rules;

@@ -90,13 +90,29 @@ impl Layout {
         matches!(kind, Kind::File | Kind::Directory | Kind::Symlink)
     }
 
+    /// Whether an inode of `kind` that has blocks can have `size`.
+    pub fn is_possible_size(&self, kind: Kind, size: u64) -> bool {
+        match kind {
+            _ if size > self.capacity() => false,
+            // A directory has no holes, which bounds every walk of one.
+            Kind::Directory => {
+                let count = self.entries.count(size);
+                count >= FIRST_NAME
+                    && self.entries.size(count) == size
+                    && self.blocks_for(size) <= self.block_map.count
+            }
+            Kind::Symlink => (1..=self.target_len().into()).contains(&size),
+            _ => true,
+        }
+    }
+
+    /// Whether `record` reads as a whole file, whatever the map says. A free inode may hold anything else.
+    pub fn is_live(&self, ino: Ino, record: &Record) -> bool {
+        record.mode != 0 && self.interpret(ino, record).is_ok()
+    }
+
     /// The inode in use that `record` stands for, or the field that cannot be right and its value.
-    pub(super) fn interpret(
-        &self,
-        ino: Ino,
-        record: &Record,
-        capacity: u64,
-    ) -> core::result::Result<Inode, (&'static str, u64)> {
+    fn interpret(&self, ino: Ino, record: &Record) -> core::result::Result<Inode, (&'static str, u64)> {
         if record.links == 0 {
             return Err(("entry for the free inode", ino.0));
         }
@@ -113,16 +129,7 @@ impl Layout {
         }
 
         let size = u64::from(record.size);
-        let blocks = self.blocks_for(size);
-        let is_possible = match kind {
-            Kind::Directory => {
-                let count = self.entries.count(size);
-                count >= FIRST_NAME && self.entries.size(count) == size && blocks <= self.block_map.count
-            }
-            Kind::Symlink => (1..=self.target_len()).contains(&record.size),
-            _ => true,
-        };
-        if !is_possible || size > capacity {
+        if !self.is_possible_size(kind, size) {
             return Err(("inode size", size));
         }
         let mut used =
@@ -130,7 +137,8 @@ impl Layout {
         attributes.size = size;
         attributes.blocks = used.clone().count() as u64;
         if record.pointers.iter().skip(self.dialect.direct).any(|&pointer| pointer != 0) {
-            attributes.blocks = self.footprint(Span::new(FileBlock(0), blocks)).max(attributes.blocks);
+            attributes.blocks =
+                self.footprint(Span::new(FileBlock(0), self.blocks_for(size))).max(attributes.blocks);
         }
         match used.find(|&pointer| !self.block_map.covers(pointer)) {
             Some(pointer) => Err(("block pointer", pointer)),
@@ -186,7 +194,7 @@ impl<D: Device> Volume<D> {
         }
         let damaged = |(field, value)| Error::damaged(self.layout.inode_place(ino).0, field, value);
         let record = self.layout.read_record(&self.device, ino)?;
-        let inode = self.layout.interpret(ino, &record, self.capacity).map_err(damaged)?;
+        let inode = self.layout.interpret(ino, &record).map_err(damaged)?;
         if ino == ROOT && inode.attributes.kind != Kind::Directory {
             return Err(damaged(("mode of the root", record.mode.into())));
         }
@@ -203,7 +211,7 @@ impl<D: Device> Volume<D> {
     }
 
     pub(super) fn write_inode(&self, tx: &D::Transaction<'_>, inode: &Inode) -> Result {
-        if inode.attributes.size > self.capacity {
+        if inode.attributes.size > self.layout.capacity() {
             return Err(Error::FileTooBig);
         }
         self.layout.write_record(
@@ -269,9 +277,7 @@ impl<D: Device> Volume<D> {
             self.write_tally(tx, inodes.free())?;
             ino
         };
-        // A free inode may hold anything, but what reads as a whole file is one that the map has lost.
-        let record = self.layout.read_record(&self.device, ino)?;
-        if record.mode != 0 && self.layout.interpret(ino, &record, self.capacity).is_ok() {
+        if self.layout.is_live(ino, &self.layout.read_record(&self.device, ino)?) {
             return Err(Error::damaged(self.layout.inode_map.start, "free mark on the live inode", ino));
         }
         Ok(ino)

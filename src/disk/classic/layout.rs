@@ -8,7 +8,9 @@ use zerocopy::IntoBytes;
 
 use super::entry::Entries;
 use super::inode::Record;
-use crate::disk::{BlockNo, Credits, Format, Ino, Refusal, Span};
+#[cfg(feature = "tools")]
+use crate::disk::Span;
+use crate::disk::{BlockNo, Credits, Format, Ino, Refusal};
 
 /// The root directory.
 pub const ROOT: Ino = Ino(1);
@@ -214,6 +216,7 @@ impl Layout {
     }
 
     /// For each pointer in an inode, its height and the file blocks under it.
+    #[cfg(feature = "tools")]
     pub fn roots(&self) -> impl Iterator<Item = (u32, Span)> + '_ {
         let heights = (0..self.dialect.direct).map(|_| 0).chain(1..=self.dialect.indirect);
         heights.scan(Default::default(), |start, height| {
@@ -225,7 +228,8 @@ impl Layout {
 
     /// The largest size that an inode can record and its pointers can reach.
     pub fn capacity(&self) -> u64 {
-        let blocks = self.roots().last().map_or(0, |(_, span)| span.end.0);
+        let reaches = (1..=self.dialect.indirect).map(|height| 1 << self.reach_bits(height));
+        let blocks = reaches.fold(self.dialect.direct as u64, u64::saturating_add);
         blocks.saturating_mul(self.block_size.into()).min(u32::MAX.into())
     }
 

@@ -20,8 +20,6 @@ pub struct Volume<D: Device> {
     pub(super) device: D,
     pub(super) layout: Layout,
     pub(super) limits: Limits,
-    /// [`Layout::capacity`], which may exceed the superblock's limit for new data.
-    pub(super) capacity: u64,
     pub(super) inodes: Locked<D, Allocator>,
     pub(super) space: Locked<D, Space>,
     pub(super) bookmarks: Bookmarks,
@@ -46,14 +44,14 @@ impl Space {
 impl<D: Device> Volume<D> {
     /// Opens the volume that `layout` describes, and counts its free inodes and blocks. Writes nothing.
     pub fn open(device: D, layout: Layout) -> Result<Self> {
-        let (dialect, capacity) = (layout.dialect, layout.capacity());
+        let dialect = layout.dialect;
         let limits = Limits {
             format: dialect.format.name(),
             magic: layout.magic.into(),
             block_size: layout.block_size,
             name_len: layout.entries.name_len().try_into().unwrap_or(0),
             target_len: layout.target_len(),
-            file_size: capacity.min(layout.max_size.into()),
+            file_size: layout.capacity().min(layout.max_size.into()),
             inline_len: 0,
             links: dialect.links,
             uid: 0xffff,
@@ -64,7 +62,7 @@ impl<D: Device> Volume<D> {
         let inodes = Lock::new(Allocator::open(&device, &layout, layout.inode_map)?)?;
         let space =
             Lock::new(Space { blocks: Allocator::open(&device, &layout, layout.block_map)?, reserved: 0 })?;
-        Ok(Self { device, layout, limits, capacity, inodes, space, bookmarks: Bookmarks::default() })
+        Ok(Self { device, layout, limits, inodes, space, bookmarks: Bookmarks::default() })
     }
 }
 

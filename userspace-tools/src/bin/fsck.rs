@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `fsck.cse451fs`: the command line, terminal and exit codes of fsck(8) around [`fsck::run`].
+
+#![forbid(unsafe_code)]
+
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use clap::Parser;
+use cse451fs_tools::fsck::{self, Console, Options, Repairs, Verdict};
+use cse451fs_tools::{Access, Image};
+use disk::Format;
+use indicatif::{ProgressBar, ProgressStyle};
+
+const CLEAN: u8 = 0;
+const REPAIRED: u8 = 1;
+const PROBLEMS_LEFT: u8 = 4;
+const FAILED: u8 = 8;
+const BAD_USAGE: u8 = 16;
+
+/// Checks and repairs a cse451fs or Minix volume. Without -n, -p or -y, it asks before it repairs.
+#[derive(Debug, Parser)]
+#[command(name = "fsck.cse451fs", bin_name = "fsck.cse451fs", version, args_override_self = true)]
+#[command(after_help = "Exit status: 0 clean, 1 repaired, 4 problems are left, 8 failure, 16 bad usage.")]
+struct Arguments {
+    /// Only report: never write to the device
+    #[arg(short = 'n', conflicts_with_all = ["preen", "yes"])]
+    no: bool,
+    /// As at boot: pass over a volume that is marked clean, and make only routine repairs
+    #[arg(short, visible_short_alias = 'a', conflicts_with = "yes")]
+    preen: bool,
+    /// Make every repair without asking
+    #[arg(short)]
+    yes: bool,
+    /// Check a volume that is marked clean under -p too
+    #[arg(short)]
+    force: bool,
+    /// Show progress even when standard error is not a terminal
+    #[arg(short = 'C')]
+    progress: bool,
+    /// The volume's format; with v1, its magic may be any [default: detected]
+    #[arg(long, value_name = "F", value_parser = parse_format)]
+    format: Option<Format>,
+    /// A block device or an image file
+    device: PathBuf,
+}
+
+fn parse_format(name: &str) -> Result<Format, String> {
+    let choices = || format!("choose one of {}", Format::ALL.map(Format::name).join(", "));
+    Format::from_name(name.as_bytes()).ok_or_else(choices)
+}
+
+/// The user's side of a check. Output that cannot be written must not stop a repair half way.
+struct Terminal<'a> {
+    device: &'a Path,
+    /// Hidden unless standard error is a terminal.
+    bar: ProgressBar,
+    /// The tenths that were last printed in the bar's place, if they are wanted.
+    tenths: Option<u64>,
+}
+
+impl Terminal<'_> {
+    fn say(&self, line: &str) {
+        let _ = self.bar.suspend(|| writeln!(io::stdout(), "{}: {line}", self.device.display()));
+    }
+}
+
+impl Console for Terminal<'_> {
+    fn problem(&mut self, line: &str) {
+        self.say(line);
+    }
+
+    fn note(&mut self, line: &str) {
+        self.say(line);
+    }
+
+    fn progress(&mut self, done: u64, total: u64) {
+        self.bar.update(|state| {
+            state.set_len(total);
+            state.set_pos(done);
+        });
+        let tenths = done.saturating_mul(10) / total.max(1);
+        if self.tenths.is_some_and(|shown| shown != tenths) {
+            self.tenths = Some(tenths);
+            let _ = writeln!(io::stderr(), "{}: {}% checked", self.device.display(), tenths * 10);
+        }
+    }
+
+    fn ask(&mut self, question: &str) -> bool {
+        self.bar.finish_and_clear();
+        while io::stdin().is_terminal() {
+            let mut answer = String::new();
+            let asked = write!(io::stderr(), "{}: {question} [y/N] ", self.device.display());
+            match asked
+                .and_then(|()| io::stdin().read_line(&mut answer))
+                .map(|_| answer.trim().to_lowercase())
+            {
+                Ok(answer) if answer == "y" || answer == "yes" => return true,
+                Ok(answer) if !matches!(&*answer, "" | "n" | "no") => {}
+                _ => break,
+            }
+        }
+        false
+    }
+}
+
+fn main() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { BAD_USAGE } else { CLEAN }.into();
+        }
+    };
+    let style = ProgressStyle::with_template("checking {wide_bar} {percent:>3}%");
+    let bar = ProgressBar::no_length().with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    let tenths = (arguments.progress && bar.is_hidden()).then_some(u64::MAX);
+    let mut terminal = Terminal { device: &arguments.device, bar, tenths };
+
+    let verdict = check(&arguments, &mut terminal);
+    terminal.bar.finish_and_clear();
+    let (code, conclusion) = match verdict {
+        Ok(Verdict::Clean) => (CLEAN, "clean"),
+        Ok(Verdict::Repaired) => (REPAIRED, "repaired"),
+        Ok(Verdict::Unrepaired) => (PROBLEMS_LEFT, "not repaired; run fsck.cse451fs -y to repair it"),
+        Ok(Verdict::BeyondRepair) => (PROBLEMS_LEFT, "beyond repair, and left as it was"),
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "fsck.cse451fs: {}: {error}", arguments.device.display());
+            return FAILED.into();
+        }
+    };
+    terminal.say(conclusion);
+    code.into()
+}
+
+fn check(arguments: &Arguments, terminal: &mut Terminal<'_>) -> io::Result<Verdict> {
+    let (repairs, access) = match arguments {
+        Arguments { no: true, .. } => (Repairs::Never, Access::Read),
+        Arguments { preen: true, .. } => (Repairs::Safe, Access::Write),
+        Arguments { yes: true, .. } => (Repairs::All, Access::Write),
+        _ => (Repairs::Ask, Access::Write),
+    };
+    let image = Image::open(&arguments.device, access).map_err(|error| match error.kind() {
+        ErrorKind::ResourceBusy | ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+            if access == Access::Write =>
+        {
+            io::Error::other(format!("cannot open it for repairs: {error} (-n checks without writing)"))
+        }
+        _ => error,
+    })?;
+    fsck::run(
+        Arc::new(image),
+        Options { repairs, force: arguments.force, format: arguments.format },
+        terminal,
+    )
+}
