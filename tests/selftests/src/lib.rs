@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tests that run in the guest, and what they share with the workload program.
+
+mod cases;
+mod device;
+mod kernel_log;
+pub mod pattern;
+pub mod runner;
+pub mod snapshot;
+mod system;
+mod target;
+mod volume;

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The system calls and programs that tests use, in a form that keeps the tests short.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::process::ExitStatusExt;
+use std::panic::{self, AssertUnwindSafe};
+use std::path::Path;
+use std::process::{Command, ExitStatus};
+use std::{ptr, slice};
+
+use rustix::io::Errno;
+use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
+use rustix::process::{self, Gid, Pid, Uid, WaitOptions};
+
+use crate::pattern::assert_same;
+
+pub(crate) const PAGE: usize = 4096;
+
+/// Runs a program with arguments that contain no spaces. Returns its exit code and all that it printed.
+pub(crate) fn command(line: &str) -> (i32, String) {
+    let mut words = line.split_whitespace();
+    let output = Command::new(words.next().unwrap()).args(words).current_dir("/").output();
+    let output = output.unwrap_or_else(|error| panic!("cannot run `{line}`: {error}"));
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    (output.status.code().unwrap_or(-1), text)
+}
+
+/// Runs a [`command`] that must succeed.
+#[track_caller]
+pub(crate) fn run(line: &str) -> String {
+    let (code, output) = command(line);
+    assert!(code == 0, "`{line}` exited with {code}:\n{output}");
+    output
+}
+
+/// The errno of a call that failed.
+pub(crate) fn errno<T>(result: Result<T, impl Into<io::Error>>) -> Option<Errno> {
+    result.err().map(|error| Errno::from_io_error(&error.into()).expect("the error is not the kernel's"))
+}
+
+#[track_caller]
+pub(crate) fn assert_fails<T>(result: Result<T, impl Into<io::Error>>, expected: Errno) {
+    assert_eq!(errno(result), Some(expected));
+}
+
+#[track_caller]
+pub(crate) fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
+    let path = path.as_ref();
+    let found = fs::read(path).unwrap_or_else(|error| panic!("reading {path:?}: {error}"));
+    assert_same(&path.to_string_lossy(), &found, expected);
+}
+
+#[track_caller]
+pub(crate) fn assert_holds_at(file: &File, offset: u64, expected: &[u8]) {
+    let mut found = vec![0xee; expected.len()];
+    file.read_exact_at(&mut found, offset).unwrap();
+    assert_same(&format!("from offset {offset}"), &found, expected);
+}
+
+#[track_caller]
+pub(crate) fn assert_missing(path: impl AsRef<Path>) {
+    assert_fails(fs::symlink_metadata(path), Errno::NOENT);
+}
+
+/// Opens a file for reading and writing, making it if need be.
+#[track_caller]
+pub(crate) fn open(path: impl AsRef<Path>) -> File {
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn put(path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
+    fs::write(path, content).unwrap();
+}
+
+#[track_caller]
+pub(crate) fn mkdir(path: impl AsRef<Path>) {
+    fs::create_dir(path).unwrap();
+}
+
+#[track_caller]
+pub(crate) fn stat(path: impl AsRef<Path>) -> fs::Metadata {
+    fs::symlink_metadata(path).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn links(path: impl AsRef<Path>) -> u64 {
+    stat(path).nlink()
+}
+
+/// The names in a directory, sorted.
+#[track_caller]
+pub(crate) fn list(path: impl AsRef<Path>) -> Vec<String> {
+    let entries = fs::read_dir(path).unwrap();
+    let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
+    names.sort();
+    names
+}
+
+/// A process that runs a closure, and exits with 0 unless that panics.
+#[must_use]
+pub(crate) struct Child(Pid);
+
+impl Child {
+    pub(crate) fn spawn(work: impl FnOnce()) -> Self {
+        // SAFETY: The only other thread is the watchdog, which sleeps and holds no lock.
+        let pid = unsafe { libc::fork() };
+        assert!(pid >= 0, "fork: {}", io::Error::last_os_error());
+        if let Some(pid) = Pid::from_raw(pid) {
+            return Self(pid);
+        }
+        let failed = panic::catch_unwind(AssertUnwindSafe(work)).is_err();
+        // SAFETY: Ending the process breaks no invariant, and keeps the parent's destructors from running.
+        unsafe { libc::_exit(failed.into()) }
+    }
+
+    pub(crate) fn wait(self) -> ExitStatus {
+        let (_, status) = process::waitpid(Some(self.0), WaitOptions::empty()).unwrap().unwrap();
+        ExitStatus::from_raw(status.as_raw())
+    }
+}
+
+/// Runs `work(0)` to `work(count - 1)` at once, each in a process of its own.
+#[track_caller]
+pub(crate) fn in_parallel(count: usize, work: impl Fn(usize)) {
+    let children: Vec<_> = (0..count).map(|n| Child::spawn(|| work(n))).collect();
+    let statuses: Vec<_> = children.into_iter().map(Child::wait).collect();
+    assert!(statuses.iter().all(ExitStatus::success), "a process failed: {statuses:?}");
+}
+
+/// Runs `work` in a process of an ordinary user.
+#[track_caller]
+pub(crate) fn as_user(uid: u32, gid: u32, work: impl Fn()) {
+    in_parallel(1, |_| {
+        rustix::thread::set_thread_groups(&[]).unwrap();
+        rustix::thread::set_thread_gid(Gid::from_raw(gid)).unwrap();
+        rustix::thread::set_thread_uid(Uid::from_raw(uid)).unwrap();
+        work();
+    });
+}
+
+/// The start of a file, mapped for reading and writing.
+pub(crate) struct Mapping {
+    start: *mut u8,
+    len: usize,
+}
+
+impl Mapping {
+    pub(crate) fn new(file: &File, len: usize, flags: MapFlags) -> Self {
+        // SAFETY: The kernel chooses the address, so no existing memory is replaced.
+        let start =
+            unsafe { mm::mmap(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, flags, file, 0) };
+        Self { start: start.unwrap().cast(), len }
+    }
+
+    pub(crate) fn shared(file: &File, len: usize) -> Self {
+        Self::new(file, len, MapFlags::SHARED)
+    }
+
+    pub(crate) fn store(&self, offset: usize, bytes: &[u8]) {
+        assert!(offset + bytes.len() <= self.len);
+        // SAFETY: The range is within the mapping, which `bytes` is not part of.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.start.add(offset), bytes.len()) };
+    }
+
+    pub(crate) fn load(&self, offset: usize, len: usize) -> Vec<u8> {
+        assert!(offset + len <= self.len);
+        // SAFETY: The range is within the mapping, and no test changes it while it is being copied.
+        std::hint::black_box(unsafe { slice::from_raw_parts(self.start.add(offset), len) }.to_vec())
+    }
+
+    pub(crate) fn sync(&self) {
+        // SAFETY: The range is the mapping, and its contents do not change.
+        unsafe { mm::msync(self.start.cast(), self.len, MsyncFlags::SYNC) }.unwrap();
+    }
+
+    /// Gives the mapping from `from` on to pwrite(2) without touching it, so that any fault is the kernel's.
+    pub(crate) fn write_to(&self, from: usize, file: &File, offset: u64) -> io::Result<usize> {
+        use std::os::fd::AsRawFd;
+        assert!(from <= self.len);
+        let source = self.start.wrapping_add(from).cast();
+        // SAFETY: The kernel checks the buffer and only reads it.
+        let written = unsafe { libc::pwrite(file.as_raw_fd(), source, self.len - from, offset as i64) };
+        usize::try_from(written).map_err(|_| io::Error::last_os_error())
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: The range is the mapping, and no reference into it outlives a method.
+        let _ = unsafe { mm::munmap(self.start.cast(), self.len) };
+    }
+}
