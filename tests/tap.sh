@@ -3,7 +3,8 @@
 
 set -uo pipefail
 FAILURES=0
-trap '((FAILURES == 0)) || exit 1' EXIT
+finish() { ((FAILURES == 0)) || exit 1; }
+trap finish EXIT
 
 # check NAME COMMAND...: runs COMMAND in a subshell that stops at its first error. Its output is shown only
 # if it fails. Lines that it writes with `figure` are always shown.
@@ -23,3 +24,6 @@ check() {
 figure() { echo "# $*" >&5; }
 skip() { echo "ok - $1 # SKIP $2"; }
 fail() { echo "$*" >&2; exit 1; }
+
+# wanted FORMAT: whether FORMATS, if it is set, names FORMAT.
+wanted() { [[ -z ${FORMATS-} || ,${FORMATS// /,}, == *,$1,* ]]; }
