@@ -3,7 +3,7 @@
 ENTER := qemu/enter
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: all module tools run test test-long lint format modules clean help
+.PHONY: all module tools run test test-long xfstests lint format modules clean help
 
 all: module tools ## Build build/cse451fs.ko and the tools in build/bin
 
@@ -22,6 +22,9 @@ test: ## Lint, host tests and guest tests; narrow them with PARTS=, FORMATS= and
 
 test-long: ## The suites that take minutes to hours; narrow them with PARTS=
 	@tests/run long
+
+xfstests: all ## With XFSTESTS=DIR: run that built copy of xfstests in the guest (docs/compatibility.md)
+	@tests/xfstests/run
 
 lint: ## Only rustfmt, Clippy and shellcheck
 	@PARTS=lint tests/run quick
