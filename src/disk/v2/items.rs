@@ -98,7 +98,7 @@ impl Extent {
     }
 
     /// One extent for this and `next`, if that continues it. The sum fits, since a group bounds it.
-    pub(super) fn join(&self, next: &Self) -> Option<Self> {
+    pub fn join(&self, next: &Self) -> Option<Self> {
         (self.end() == next.start && self.block.plus(self.len) == next.block && self.written == next.written)
             .then_some(Self { len: self.len.saturating_add(next.len), ..*self })
     }

@@ -10,11 +10,12 @@ mod findings;
 mod graph;
 mod lost_found;
 mod report;
+mod v2;
 
 use std::io;
 use std::sync::Arc;
 
-use disk::{Format, Layout};
+use disk::{Format, Layout, Refusal};
 
 pub use self::report::Console;
 use self::report::Report;
@@ -62,12 +63,24 @@ pub fn run(storage: Arc<dyn Storage>, options: Options, console: &mut dyn Consol
     let mut report = Report::new(options, console);
     match volume::probe(&*storage, options.format) {
         Ok(Layout::Classic(layout)) => classic::check(storage, &layout, &mut report),
-        Ok(Layout::V2(_)) => Err(io::Error::other("format v2 cannot be checked")),
+        Ok(Layout::V2(_)) => v2::check(storage, &mut report),
+        Err(volume::Error::Refused(refusal)) if is_v2(&*storage, refusal, options.format)? => {
+            v2::check(storage, &mut report)
+        }
         Err(volume::Error::Refused(refusal)) if refusal.is_damage() => {
             report.problem(refusal);
             Ok(Verdict::BeyondRepair)
         }
         Err(error) => Err(io::Error::other(error)),
+    }
+}
+
+/// Whether a device that the probe refuses is for the checker of v2, which may find a backup superblock.
+fn is_v2(storage: &dyn Storage, refusal: Refusal, format: Option<Format>) -> io::Result<bool> {
+    match (refusal, format) {
+        (Refusal::V2(_), None | Some(Format::V2)) => Ok(true),
+        (Refusal::Unknown, None | Some(Format::V2)) => v2::has_lost_primary(storage, format.is_some()),
+        _ => Ok(false),
     }
 }
 
