@@ -63,7 +63,7 @@ impl<E: Volume> Administration for Mount<E> {
         if this.settings.no_recovery() || this.store().device.is_read_only() {
             return Err(EROFS);
         }
-        let size = u64::from(this.engine.limits().block_size);
+        let size = u64::from(this.engine.limits().block_size).max(1);
         let shortest = request.shortest.div_ceil(size).max(1);
         let (mut from, to) =
             (request.range.start.div_ceil(size), (request.range.end / size).min(this.store().blocks));

@@ -62,7 +62,7 @@ impl disk::Device for Store {
     }
 
     fn write_data(&self, first: BlockNo, bytes: &[u8]) -> Result {
-        let mut blocks = bytes.chunks(self.block_size).zip(0..);
+        let mut blocks = bytes.chunks(self.block_size.max(1)).zip(0..);
         blocks
             .try_for_each(|(data, index)| self.device.write_through(first.plus(index).0, data))
             .map_err(fault)

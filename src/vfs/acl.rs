@@ -19,15 +19,15 @@ fn attribute_name(kind: c_int) -> &'static CStr {
     }
 }
 
+/// The name and value of the attributes that hold a new inode's default and access ACLs.
+pub(super) type Inherited = [Option<(&'static CStr, KVec<u8>)>; 2];
+
 /// A counted reference to an ACL.
 pub(super) struct Acl(NonNull<c::posix_acl>);
 
 impl Acl {
     /// The attributes that a new inode takes from `dir`. Applies the default ACL or the umask to `mode`.
-    pub(super) fn inherit<T: FileSystem>(
-        dir: &Inode<T>,
-        mode: &mut u16,
-    ) -> Result<[Option<(&'static CStr, KVec<u8>)>; 2]> {
+    pub(super) fn inherit<T: FileSystem>(dir: &Inode<T>, mode: &mut u16) -> Result<Inherited> {
         let (mut default, mut access) = (ptr::null_mut(), ptr::null_mut());
         // SAFETY: The inode is valid. On success each pointer is null or a reference that is ours.
         to_result(unsafe { c::posix_acl_create(dir.raw(), mode, &mut default, &mut access) })?;

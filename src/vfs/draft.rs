@@ -6,7 +6,10 @@ use core::{marker::PhantomData, mem::ManuallyDrop, ptr};
 
 use kernel::{error::to_result, prelude::*};
 
-use super::{acl::Acl, c, inode, support, to_errno, Description, Inode, InodeRef, Operations, Status};
+use super::{
+    acl::{Acl, Inherited},
+    c, inode, support, to_errno, Description, Inode, InodeRef, Operations, Status,
+};
 
 /// What the VFS has decided about a new inode, before the filesystem has given it a number.
 ///
@@ -18,8 +21,7 @@ pub(crate) struct Draft<'a, T: Operations> {
     dir: &'a Inode<T>,
     name: *const c::qstr,
     device: u32,
-    /// The extended attributes that it inherits, as name and value.
-    acls: [Option<(&'static CStr, KVec<u8>)>; 2],
+    acls: Inherited,
     /// The size of each security label.
     labels: KVec<usize>,
 }

@@ -137,7 +137,8 @@ impl<S: Seal> Journal<S> {
                 return Err(EDEADLK);
             }
             let room = (*raw).j_max_transaction_buffers - (*raw).j_transaction_overhead_buffers;
-            let needed = blocks.saturating_add(forgets.div_ceil((*raw).j_revoke_records_per_block as u32));
+            let needed =
+                blocks.saturating_add(forgets.div_ceil(((*raw).j_revoke_records_per_block as u32).max(1)));
             if i64::from(needed) > i64::from(room) {
                 return Err(ENOSPC);
             }

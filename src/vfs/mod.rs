@@ -14,6 +14,9 @@
 //!
 //! As for any filesystem, whoever may write to a mounted device can change its cached blocks at any time.
 
+// The callbacks share the one contract above. Every other unsafe function states its own.
+#![allow(clippy::missing_safety_doc)]
+
 mod acl;
 mod address_space;
 mod attributes;

@@ -74,7 +74,7 @@ impl<F: FileSystemType> NewSuperBlock<'_, F> {
 
     /// Reads at least `len` bytes from the start of the device, or all of a smaller one.
     pub(crate) fn read_head(&self, len: usize) -> Result<KVec<u8>> {
-        let len = len.next_multiple_of(self.sector_size() as usize) as u64;
+        let len = len.next_multiple_of((self.sector_size() as usize).max(1)) as u64;
         let mut head = KVec::from_elem(0, len.min(self.device_bytes()) as usize, GFP_KERNEL)?;
         // SAFETY: The superblock holds the device open. `head` is from kmalloc, as the read requires,
         // and the read is over when the call returns.
