@@ -28,3 +28,10 @@ pub(super) fn slide(bytes: &mut [u8], from: Range<usize>, to: usize) -> Option<(
 pub(super) fn narrow(value: impl TryInto<u32>) -> u32 {
     value.try_into().unwrap_or(u32::MAX)
 }
+
+/// How many parts of `size` it takes to hold `total`; none if they hold nothing.
+#[inline]
+pub(super) fn parts(total: u64, size: u64) -> u64 {
+    let is_uneven = total.checked_rem(size).is_some_and(|rest| rest != 0);
+    total.checked_div(size).unwrap_or(0).saturating_add(is_uneven.into())
+}

@@ -191,7 +191,7 @@ impl<'a, D: Device, T: Transaction<D>> Editor<'a, D, T> {
         let cut = if is_last && level == 0 && new.index == node.len() {
             new.index
         } else {
-            let mut room = items.clone().map(|item| item.size()).sum::<usize>() / 2;
+            let mut room = items.clone().map(|item| item.size()).fold(0, usize::saturating_add) / 2;
             let fits = |item: &Item<'_>| room.checked_sub(item.size()).map(|left| room = left).is_some();
             items.clone().take_while(fits).count().max(1)
         };

@@ -9,7 +9,7 @@ use core::num::NonZeroU64;
 use zerocopy::FromBytes;
 
 use super::block::Sealer;
-use super::bytes::narrow;
+use super::bytes::{narrow, parts};
 use super::ondisk::{
     GroupCounts, Summary, Superblock, HEADER_LEN, JOURNAL_AT, MAGIC, MAX_GROUPS, SUPERBLOCK_AT,
 };
@@ -152,11 +152,11 @@ impl Layout {
         let bad_group = Flaw::Field("group size", superblock.group_blocks.get());
         let group_blocks = NonZeroU64::new(superblock.group_blocks.get()).ok_or(bad_group)?;
         let chunk_blocks = NonZeroU64::new(chunk_blocks(block_size).into()).ok_or(bad_group)?;
-        let maps = narrow(group_blocks.get().div_ceil(chunk_blocks.get()));
+        let maps = narrow(parts(group_blocks.get(), chunk_blocks.get()));
         require(maps <= max_chunks(block_size), "group size", group_blocks.get())?;
 
         let blocks = superblock.blocks.get();
-        let groups = narrow(blocks.saturating_sub(groups_start).div_ceil(group_blocks.get()));
+        let groups = narrow(parts(blocks.saturating_sub(groups_start), group_blocks.get()));
         require((1..=max_groups(block_size)).contains(&groups), "block count", blocks)?;
 
         let layout = Self {
@@ -296,7 +296,7 @@ impl Layout {
 
     /// How many blocks of the volume can be allocated.
     pub fn data_blocks(&self) -> u64 {
-        (0..self.groups).map(|group| u64::from(self.data_len(group))).sum()
+        (0..self.groups).map(|group| self.data_len(group).into()).fold(0, u64::saturating_add)
     }
 
     /// Blocks in a full chunk.
@@ -306,7 +306,7 @@ impl Layout {
 
     /// The number of chunks in `group`.
     pub fn chunks(&self, group: u32) -> u32 {
-        narrow(u64::from(self.data_len(group)).div_ceil(self.chunk_blocks.get()))
+        narrow(parts(self.data_len(group).into(), self.chunk_blocks.get()))
     }
 
     /// Blocks in a chunk: fewer than [`Self::chunk_blocks`] at the end of a group.
@@ -372,6 +372,6 @@ impl Layout {
 
     /// The blocks in a chain of `len` bytes.
     pub fn chain_blocks(&self, len: usize) -> u32 {
-        narrow(len.div_ceil(self.chain_room().max(1)))
+        narrow(parts(len as u64, self.chain_room() as u64))
     }
 }

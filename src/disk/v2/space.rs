@@ -9,6 +9,8 @@
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicI64, AtomicU64};
 
+use super::bytes::parts;
+use super::items::Extent;
 use super::volume::Volume;
 use crate::disk::{Device, Error, Funding, Result, Span, Usage};
 
@@ -105,8 +107,8 @@ impl<D: Device> Volume<D> {
     /// The blocks of `span`, and the half-full leaves that they take if no two are neighbours. The pool
     /// covers the levels above.
     pub(super) fn worst_footprint(&self, span: Span) -> u64 {
-        let per_leaf = self.layout.payload_len() / const { 2 * super::items::Extent::SIZE };
-        span.len().saturating_add(span.len().div_ceil(per_leaf.max(1) as u64))
+        let per_leaf = self.layout.payload_len() / const { 2 * Extent::SIZE };
+        span.len().saturating_add(parts(span.len(), per_leaf as u64))
     }
 
     pub(super) fn count_usage(&self) -> Usage {
