@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use cse451fs_tools::volume::{self, Mode, Options, Volume};
-use cse451fs_tools::{Files, HostDevice, Memory};
+use cse451fs_tools::{fsck, Files, HostDevice, Memory};
 use disk::{
     v2, Attributes, BlockNo, Engine, FileBlock, Format, Funding, Ino, Kind, Layout, Progress, Result, Span,
     Target, Time, Transaction, Tx, Work,
@@ -66,7 +66,7 @@ impl Fixture {
         self.files.engine()
     }
 
-    /// Commits, checks the volume, and mounts it again as after a power cut.
+    /// Commits, mounts the volume again as after a power cut, and checks it.
     pub(crate) fn remount(&mut self) {
         self.files.sync().unwrap();
         self.files = mount(self.storage.clone()).unwrap();
@@ -77,6 +77,7 @@ impl Fixture {
     /// Has fsck look at the volume.
     pub(crate) fn check(&self) {
         self.files.sync().unwrap();
+        assert_eq!(fsck::check(self.storage.clone()).unwrap(), [""; 0]);
     }
 
     pub(crate) fn make(&mut self, dir: Ino, name: &str, kind: Kind) -> Ino {
