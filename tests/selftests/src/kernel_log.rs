@@ -8,9 +8,16 @@ use std::os::unix::fs::OpenOptionsExt;
 
 const WARNING: u32 = 4;
 
-/// What the kernel says of the emulator's speed, and of a module that Debian did not sign.
-const NOT_ABOUT_FILES: &[&str] =
-    &["hrtimer: interrupt took", "clocksource:", "sched: ", "hogged CPU", "taints kernel", "tainting kernel"];
+/// What the kernel says of the emulator's speed, of a module that Debian did not sign, and of its own log.
+const NOT_ABOUT_FILES: &[&str] = &[
+    "hrtimer: interrupt took",
+    "clocksource:",
+    "sched: ",
+    "hogged CPU",
+    "taints kernel",
+    "tainting kernel",
+    "callbacks suppressed",
+];
 
 struct Line {
     level: u32,

@@ -164,6 +164,11 @@ impl Target {
         self.name == V2.name
     }
 
+    /// Linux's Minix driver cannot splice into a file.
+    pub(crate) fn splices(&self) -> bool {
+        self.fs_type != "minix"
+    }
+
     pub(crate) fn few_links(&self) -> bool {
         self.links.is_some()
     }

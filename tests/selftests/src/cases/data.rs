@@ -23,7 +23,7 @@ cases![
     random_operations_match_a_model,
     faulting_writes_keep_what_was_copied,
     size_limit_shortens_a_write,
-    splice_and_its_kin,
+    splice_and_its_kin if splices,
     programs_run,
 ];
 
@@ -208,7 +208,9 @@ fn faulting_writes_keep_what_was_copied(v: &mut Volume) {
     let file = open("file");
     let before = v.space();
     assert_fails(buffer.write_to(2 * PAGE, &file, 5000), Errno::FAULT);
-    assert_eq!(file.metadata().unwrap().len(), 0);
+    // Linux may grow the file as far as the offset, but no further.
+    assert_holds("file", &vec![0; stat("file").len().min(5000) as usize]);
+    file.set_len(0).unwrap();
     assert_eq!(v.space(), before);
 
     let written = buffer.write_to(0, &file, 100).unwrap();
