@@ -251,7 +251,7 @@ impl Geometry {
             block_size.into(),
         )?;
         let bits = |blocks: u64| blocks.saturating_mul(block_size.into()).saturating_mul(8);
-        let table_blocks = inodes.saturating_mul(dialect.inode_len as u64).div_ceil(block_size.into());
+        let table_bytes = inodes.saturating_mul(dialect.inode_len as u64);
         dialect.require(inodes > 0, "inode count", inodes)?;
         dialect.require(bits(inode_map) >= inodes, "inode map size", inode_map)?;
         dialect.require(bits(zone_map) > count, "zone map size", zone_map)?;
@@ -259,7 +259,8 @@ impl Geometry {
             return Err(Refusal::Classic(dialect.format, Flaw::Zones));
         }
         dialect.require(regions.zone_bits == 0, "zone size", regions.zone_bits.into())?;
-        dialect.require(first >= inode_table.plus(table_blocks).0, "first data zone", first)?;
+        let room = first.saturating_sub(inode_table.0).saturating_mul(block_size.into());
+        dialect.require(room >= table_bytes, "first data zone", first)?;
         dialect.require(count > 0, "zone count", zones)?;
         dialect.require(self.max_size >= block_size, "maximum file size", self.max_size.into())?;
 
