@@ -109,7 +109,7 @@ fn run(storage: &Arc<dyn Storage>, report: &mut Report<'_>) -> Result<Verdict, E
         if !report.may_repair(if is_routine { Risk::Routine } else { Risk::Serious }) {
             return Ok(Verdict::Unrepaired);
         }
-        apply(storage, &replayed, &mended)?;
+        apply(storage, &replayed, &mended, &log)?;
         log.notes.lines().for_each(|line| report.note(line));
     }
     note_replay(&replayed, report);
@@ -170,14 +170,19 @@ fn examine(storage: &Arc<dyn Storage>, report: &mut Report<'_>) -> Result<(Repla
 ///
 /// The volume is marked as damaged throughout, so that nothing writes to it if this is cut short. Replay
 /// may bring back an older superblock; until it ends, the journal's errno stands in for the mark.
-fn apply(storage: &Arc<dyn Storage>, replayed: &Replayed, mended: &Layout) -> Result<(), Error> {
+fn apply(
+    storage: &Arc<dyn Storage>,
+    replayed: &Replayed,
+    mended: &Layout,
+    log: &repair::Log,
+) -> Result<(), Error> {
     let old = &replayed.layout;
     write_superblocks(&**storage, *old.superblock(), true)?;
     let mut journal = replayed.journal.open(storage, old)?;
     journal.set_errno(Some(-rustix::io::Errno::UCLEAN.raw_os_error()))?;
     journal.replay(&journal.scan()?)?;
     write_superblocks(&**storage, *old.superblock(), true)?;
-    replayed.overlay.apply()?;
+    log.copy(&Reader::new(&*replayed.overlay, *mended), &**storage)?;
     journal.set_errno(None)?;
     write_superblocks(&**storage, *mended.superblock(), false)?;
     Ok(())

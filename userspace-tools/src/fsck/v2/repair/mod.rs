@@ -12,10 +12,13 @@ mod editor;
 mod links;
 mod salvage;
 
-use disk::v2::block::Tag;
+use std::io;
+
+use disk::v2::block::{BlockKind, Tag};
 use disk::v2::maps::group_header;
 use disk::v2::ondisk::Superblock;
 use disk::v2::Layout;
+use disk::BlockNo;
 
 use self::editor::Editor;
 use super::reader::{Blemish, Reader};
@@ -25,7 +28,7 @@ use super::start::write_superblocks;
 use super::survey::{Progress, Survey};
 use super::Error;
 use crate::fsck::findings::Findings;
-use crate::Storage;
+use crate::{Host, Storage};
 
 /// Several times the rounds that the worst damage takes.
 const MOST_ROUNDS: usize = 24;
@@ -41,6 +44,32 @@ pub(super) struct Log {
     written: u64,
     /// The bytes of them that are copies of data.
     copied: u64,
+}
+
+impl Log {
+    /// Writes the blocks that the repair has changed in `overlay` to `storage`.
+    ///
+    /// New trees go first, then the inodes that point to them, and last the maps that free the old trees.
+    /// Wherever that is cut short, the next repair has as much to work from as this one had.
+    pub(super) fn copy(&self, overlay: &Reader<'_>, storage: &dyn Storage) -> io::Result<()> {
+        let mut stages: [Vec<BlockNo>; 3] = Default::default();
+        for number in self.blocks.iter().flatten().map(BlockNo) {
+            let tag = overlay.layout.sealer().verify::<Host>(number, &overlay.raw(number)?);
+            let stage = match tag.map(|tag| tag.kind) {
+                Ok(BlockKind::Group | BlockKind::Map) => 2,
+                Ok(BlockKind::Inodes) => 1,
+                _ => 0,
+            };
+            stages[stage].push(number);
+        }
+        for stage in stages {
+            for number in stage {
+                storage.write_at(overlay.bytes_in(number.0), &overlay.raw(number)?)?;
+            }
+            storage.flush()?;
+        }
+        Ok(())
+    }
 }
 
 /// Mends what `survey` found in `overlay`, whose superblocks it leaves marked as damaged.
