@@ -1,0 +1,280 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A volume with every structure in it, and the means to damage it and to see what is left.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use cse451fs_tools::fsck::{self, Options, Repairs, Verdict};
+use cse451fs_tools::volume::{self, Mode, Volume};
+use cse451fs_tools::{Files, Host, HostDevice, Memory, Storage};
+use disk::v2::block::Tag;
+use disk::v2::inode::slots_mut;
+use disk::v2::maps::{self, Plane};
+use disk::v2::ondisk::{RawInode, HEADER_LEN};
+use disk::v2::{self, Layout, Place};
+use disk::{Attributes, BlockNo, Format, Ino, Kind, Time};
+
+pub(crate) type Mounted = Files<v2::Volume<HostDevice>>;
+
+pub(crate) fn new(kind: Kind) -> Attributes {
+    Attributes::new(kind, 0o755, Time { seconds: 1_000_000, nanoseconds: 5 })
+}
+
+/// A volume in memory.
+pub(crate) struct Disk {
+    pub(crate) memory: Arc<Memory>,
+    pub(crate) layout: Layout,
+}
+
+impl Clone for Disk {
+    fn clone(&self) -> Self {
+        Self { memory: self.memory.snapshot(), layout: self.layout }
+    }
+}
+
+/// What a user sees of an inode, apart from its names.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Seen {
+    pub(crate) ino: Ino,
+    pub(crate) mode: u16,
+    pub(crate) content: Vec<u8>,
+    pub(crate) attributes: BTreeMap<Vec<u8>, Vec<u8>>,
+}
+
+/// Everything on a volume, by path.
+pub(crate) type Tree = BTreeMap<String, Seen>;
+
+impl Disk {
+    pub(crate) fn empty(bytes: u64, block_size: u32) -> Self {
+        let options = volume::Options {
+            block_size: Some(block_size),
+            uuid: [7; 16],
+            ..volume::Options::new(Format::V2)
+        };
+        let (memory, planned) = (Memory::zeroed(bytes), options.plan(bytes).unwrap());
+        volume::format(memory.clone(), &planned, &new(Kind::Directory)).unwrap();
+        let disk::Layout::V2(layout) = planned else { panic!("not v2") };
+        Self { memory, layout }
+    }
+
+    /// Small blocks, so that the trees are tall.
+    pub(crate) fn small() -> Self {
+        Self::populated(16 << 20, 1024)
+    }
+
+    pub(crate) fn populated(bytes: u64, block_size: u32) -> Self {
+        let disk = Self::empty(bytes, block_size);
+        let mut files = disk.mount(Mode::Write);
+        files.fix_time(new(Kind::File).born);
+        populate(&mut files);
+        files.close().unwrap();
+        disk
+    }
+
+    pub(crate) fn mount(&self, mode: Mode) -> Mounted {
+        let Volume::V2(files) = volume::open(self.memory.clone(), None, mode).unwrap() else {
+            panic!("not v2")
+        };
+        files
+    }
+
+    pub(crate) fn ino(&self, path: &str) -> Ino {
+        self.mount(Mode::Read).resolve(path.as_bytes()).unwrap()
+    }
+
+    pub(crate) fn tree(&self) -> Tree {
+        let (files, mut tree) = (self.mount(Mode::Read), Tree::new());
+        let mut waiting = vec![(String::new(), files.root())];
+        while let Some((path, ino)) = waiting.pop() {
+            let (stat, mut content) = (files.stat(ino).unwrap(), Vec::new());
+            match stat.kind {
+                Kind::File => {
+                    content.resize(stat.size.min(1 << 20) as usize, 0);
+                    assert_eq!(files.read(ino, 0, &mut content).unwrap(), content.len());
+                }
+                Kind::Symlink => content = files.read_link(ino).unwrap(),
+                Kind::Directory => {
+                    for child in files.list(ino).unwrap() {
+                        assert_eq!(files.lookup(ino, &child.name), Ok(child.entry.ino));
+                        waiting.push((format!("{path}/{}", child.name.escape_ascii()), child.entry.ino));
+                    }
+                }
+                _ => {}
+            }
+            let names = files.list_xattrs(ino).unwrap().into_iter();
+            let attributes = names.map(|name| (name.clone(), files.xattr(ino, &name).unwrap())).collect();
+            tree.insert(path, Seen { ino, mode: stat.mode(), content, attributes });
+        }
+        tree
+    }
+
+    pub(crate) fn offset(&self, block: BlockNo) -> u64 {
+        block.0 * u64::from(self.layout.block_size())
+    }
+
+    pub(crate) fn block(&self, block: BlockNo) -> Vec<u8> {
+        let mut bytes = vec![0; self.layout.block_size() as usize];
+        self.memory.read_at(self.offset(block), &mut bytes).unwrap();
+        bytes
+    }
+
+    pub(crate) fn flip(&self, offset: u64, bit: u8) {
+        let mut byte = [0];
+        self.memory.read_at(offset, &mut byte).unwrap();
+        self.memory.write_at(offset, &[byte[0] ^ (1 << bit)]).unwrap();
+    }
+
+    pub(crate) fn destroy(&self, block: BlockNo) {
+        self.memory.write_at(self.offset(block), &vec![0x5a; self.layout.block_size() as usize]).unwrap();
+    }
+
+    /// Changes a block, and gives it the right checksum.
+    pub(crate) fn forge(&self, block: BlockNo, change: impl FnOnce(&mut [u8])) {
+        let mut bytes = self.block(block);
+        change(&mut bytes);
+        self.layout.sealer().seal::<Host>(block, &mut bytes);
+        self.memory.write_at(self.offset(block), &bytes).unwrap();
+    }
+
+    pub(crate) fn forge_payload(&self, block: BlockNo, change: impl FnOnce(&mut [u8])) {
+        self.forge(block, |bytes| change(&mut bytes[HEADER_LEN..]));
+    }
+
+    pub(crate) fn forge_inode(&self, ino: Ino, change: impl FnOnce(&mut RawInode)) {
+        let (block, slot) = self.layout.inode_place(ino);
+        self.forge_payload(block, |payload| change(&mut slots_mut(&self.layout, payload)[slot as usize]));
+    }
+
+    /// The live blocks that have headers, as the maps tell.
+    pub(crate) fn metadata(&self) -> Vec<(BlockNo, Tag)> {
+        let layout = &self.layout;
+        let tagged = |block| Some((block, layout.sealer().verify::<Host>(block, &self.block(block)).ok()?));
+        let mut found = Vec::new();
+        for group in 0..layout.groups() {
+            found.extend(tagged(layout.group_header(group)));
+            for chunk in 0..layout.chunks(group) {
+                let Some(map) = tagged(layout.map_block(group, chunk)) else { continue };
+                let bytes = self.block(map.0);
+                let used = (0..layout.chunk_len(group, chunk))
+                    .filter(|&bit| maps::test(Plane::Used.of(&bytes[HEADER_LEN..]), bit));
+                found.push(map);
+                found.extend(used.filter_map(|bit| tagged(layout.block_at(Place { group, chunk, bit }))));
+            }
+        }
+        found
+    }
+
+    /// The problems that a check finds. Any attempt to write would fail the test.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        fsck::check(self.read_only()).unwrap()
+    }
+
+    pub(crate) fn read_only(&self) -> Arc<dyn Storage> {
+        Arc::new(ReadOnly(self.memory.clone()))
+    }
+
+    /// Repairs the volume, and checks that it is then clean.
+    #[track_caller]
+    pub(crate) fn repair(&self) -> Verdict {
+        let (options, mut problems) =
+            (Options { repairs: Repairs::All, force: true, format: None }, Vec::new());
+        let verdict = fsck::run(self.memory.clone(), options, &mut problems).unwrap();
+        assert_eq!(
+            verdict,
+            if problems.is_empty() { Verdict::Clean } else { Verdict::Repaired },
+            "{problems:#?}"
+        );
+        assert_eq!(self.problems(), [""; 0], "after repairing {problems:#?}");
+        verdict
+    }
+
+    /// Checks that a problem with these words is found, repairs the volume, and returns what is left.
+    #[track_caller]
+    pub(crate) fn mend(&self, words: &str) -> Tree {
+        let problems = self.problems();
+        assert!(problems.iter().any(|line| line.contains(words)), "no {words:?} in {problems:#?}");
+        self.repair();
+        self.tree()
+    }
+}
+
+/// Storage that must not be written.
+struct ReadOnly(Arc<Memory>);
+
+impl Storage for ReadOnly {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, bytes)
+    }
+
+    fn write_at(&self, offset: u64, _: &[u8]) -> io::Result<()> {
+        panic!("a write at byte {offset}");
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn populate(files: &mut Mounted) {
+    let (root, block) = (files.root(), u64::from(files.limits().block_size));
+    let mut rng = fastrand::Rng::with_seed(451);
+    let mut bytes = |len: u64| (0..len).map(|_| rng.u8(1..)).collect::<Vec<u8>>();
+    let make =
+        |files: &mut Mounted, dir, name: &str, kind| files.create(dir, name.as_bytes(), &new(kind)).unwrap();
+
+    let wide = make(files, root, "wide", Kind::Directory);
+    let linked = make(files, root, "linked", Kind::File);
+    files.write_all(linked, 0, &bytes(3 * block)).unwrap();
+    for index in 0..260 {
+        let name = format!("{index:0200}");
+        if index % 8 == 0 {
+            let file = make(files, wide, &name, Kind::File);
+            files.write_all(file, 0, &bytes(index * 9)).unwrap();
+        } else {
+            files.link(linked, wide, name.as_bytes()).unwrap();
+        }
+    }
+    let mut dir = root;
+    for name in ["a", "b", "c"] {
+        dir = make(files, dir, name, Kind::Directory);
+        let file = make(files, dir, "file", Kind::File);
+        files.write_all(file, 0, &bytes(2 * block + 5)).unwrap();
+    }
+
+    let sparse = make(files, root, "sparse", Kind::File);
+    for index in 0..120 {
+        files.write_all(sparse, 2 * index * block, &bytes(block)).unwrap();
+    }
+    let spare = make(files, root, "spare", Kind::File);
+    files.preallocate(spare, 0..9 * block, true).unwrap();
+    let tiny = make(files, root, "tiny", Kind::File);
+    files.write_all(tiny, 0, b"tiny").unwrap();
+    files.set_xattr(tiny, b"user.small", Some(b"value")).unwrap();
+    let marked = make(files, root, "marked", Kind::File);
+    for index in 0..30 {
+        files.set_xattr(marked, format!("user.{index}").as_bytes(), Some(&bytes(index * 7))).unwrap();
+    }
+    files.set_xattr(marked, b"user.long", Some(&bytes(5000))).unwrap();
+    files.symlink(root, b"short", &new(Kind::Symlink), b"tiny").unwrap();
+    files.symlink(root, b"long", &new(Kind::Symlink), &bytes(3000)).unwrap();
+    files.create(root, b"device", &Attributes { device: (8, 1), ..new(Kind::BlockDevice) }).unwrap();
+    make(files, root, "pipe", Kind::Fifo);
+
+    // Freed blocks keep their content, and a repair must not bring it back.
+    let gone = make(files, root, "gone", Kind::Directory);
+    let names: Vec<_> = (0..40).map(|index| format!("{index:0100}")).collect();
+    for name in &names {
+        make(files, gone, name, Kind::File);
+    }
+    files.sync().unwrap();
+    for name in &names {
+        files.unlink(gone, name.as_bytes()).unwrap();
+    }
+    files.remove_dir(root, b"gone").unwrap();
+}
