@@ -70,7 +70,8 @@ pub trait Transaction<D: Device> {
     /// Lends a block's bytes to `change`, and takes them as changed whatever it returns.
     fn edit<R>(&self, buffer: &D::Buffer<'_>, change: impl FnOnce(&mut [u8]) -> R) -> Result<R>;
 
-    /// Makes a newly allocated block a metadata block without reading it: `fill` gets zeros.
+    /// Makes a newly allocated block a metadata block without reading it: `fill` gets zeros. A block
+    /// that has been verified or created, and not forgotten since, may be refused as damage.
     fn create<R>(&self, block: BlockNo, fill: impl FnOnce(&mut [u8]) -> R) -> Result<R>;
 
     /// Says that a metadata block is being freed: no old content of it may reach the disk again,

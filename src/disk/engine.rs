@@ -112,6 +112,8 @@ pub struct Mapping {
 pub enum Funding {
     /// Only those that nobody has reserved.
     Available,
+    /// Those, and some that are kept back from new data: for the maps of writes to unwritten blocks.
+    Spare,
     /// Any: the caller holds a reservation that covers the operation.
     Reserved,
 }
@@ -183,7 +185,8 @@ pub trait Engine: Send + Sync + Sized {
 
     // Space
 
-    /// The most blocks that filling the hole `span` takes, maps included. It depends on `span` alone.
+    /// The most blocks that filling the hole `span` takes, maps included. It depends on `span` alone, and
+    /// what it has beyond the span's length also covers marking any part of the span written.
     fn footprint(&self, span: Span) -> u64;
 
     /// Sets `blocks` aside. With [`Funding::Reserved`] it cannot fail: that is for a reservation

@@ -35,6 +35,11 @@ pub trait Lock<T>: Sized + Send + Sync {
     /// Puts `value` behind a new lock.
     fn new(value: T) -> Result<Self>;
 
+    /// The same for a lock that is taken while one from [`Self::new`] is held.
+    fn new_inner(value: T) -> Result<Self> {
+        Self::new(value)
+    }
+
     /// Waits for the lock.
     fn lock(&self) -> impl DerefMut<Target = T>;
 

@@ -4,13 +4,23 @@
 
 use kernel::prelude::*;
 
-use super::{Inode, Mount, Volume};
+use super::{health::State, Inode, Mount, Volume};
 use crate::{
     disk::{self, namespace::Handle, BlockNo, Ino, Work},
     vfs::{support, Administration, Export, InodeRef, SuperBlock, Trim},
 };
 
 impl<E: Volume> Mount<E> {
+    /// Fails unless what the maps show as free is free on the disk, and will stay so after a replay.
+    fn check_maps(&self) -> Result {
+        self.check(false)?;
+        let aborted = self.store().journal.as_ref().is_some_and(|journal| journal.is_aborted());
+        if aborted || self.health.get() == State::Failed || self.settings.no_recovery() {
+            return Err(EROFS);
+        }
+        (!self.is_suspect()).then_some(()).ok_or(EUCLEAN)
+    }
+
     /// The inode with a number that may be out of date, if it has links and passes `wanted`.
     fn find_untrusted(
         sb: &SuperBlock<Self>,
@@ -58,10 +68,9 @@ impl<E: Volume> Administration for Mount<E> {
 
     fn trim(sb: &SuperBlock<Self>, request: &Trim) -> Result<u64> {
         let this = sb.data();
-        this.check(false)?;
-        // Without replay, blocks that look free may be in use.
-        if this.settings.no_recovery() || this.store().device.is_read_only() {
-            return Err(EROFS);
+        this.check_maps()?;
+        if !E::JOURNALED || this.store().device.is_read_only() {
+            return Err(if E::JOURNALED { EROFS } else { EOPNOTSUPP });
         }
         let size = u64::from(this.engine.limits().block_size).max(1);
         let shortest = request.shortest.div_ceil(size).max(1);
@@ -78,6 +87,7 @@ impl<E: Volume> Administration for Mount<E> {
         let mut total = 0u64;
         while from < to {
             support::check_killed()?;
+            this.check_maps()?;
             let (trimmed, next) = this.report(this.engine.trim(BlockNo(from), BlockNo(to), shortest))?;
             total = total.saturating_add(trimmed.saturating_mul(size));
             from = next.0.max(from + 1);

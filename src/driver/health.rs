@@ -99,6 +99,7 @@ impl<E: Volume> Mount<E> {
     #[cold]
     pub(super) fn on_error(&self, error: disk::Error, half_done: bool) -> Error {
         let damage = matches!(error, disk::Error::Damaged(_) | disk::Error::Checksum(_));
+        self.unrecorded_damage.fetch_or(damage, Ordering::Relaxed);
         if damage && support::log_allowed() {
             self.store().device.log(format_args!("{error}"));
         }

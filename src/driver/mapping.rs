@@ -97,7 +97,7 @@ impl<E: Volume> Inode<E> {
         })
     }
 
-    /// Describes the start of `span`, after reserving space if it is a hole.
+    /// Describes the start of `span`, after reserving what writing there will take.
     fn reserve(&self, span: Span, purpose: Purpose) -> Result<Extent> {
         let mut state = self.data().state.lock();
         while self.engine().inline_data(&state.inode).is_some() {
@@ -106,23 +106,33 @@ impl<E: Volume> Inode<E> {
             state = self.data().state.lock();
         }
         let extent = self.fs().report(self.describe(&state, span))?;
-        if extent.backing != Backing::Hole {
-            return Ok(extent);
-        }
-
-        // As space runs out, a write takes what there is.
-        let mut len = self.blocks(&extent.range).len().min(RESERVATION_STEP >> self.block_bits());
-        while let Err(error) = state.delayed.insert(self.engine(), Span::new(span.start, len)) {
-            if error != disk::Error::NoSpace || len == 1 {
-                return self.fs().report(Err(error));
-            }
-            len /= 2;
-        }
-        if purpose == Purpose::Write {
-            state.delayed.filling = Some(span.start);
+        let (engine, span) = (self.engine(), self.blocks(&extent.range));
+        let (reserved, backing) = match extent.backing {
+            Backing::Hole => (self.fit(span, |part| state.delayed.insert(engine, part))?, Backing::Delayed),
+            Backing::Unwritten(_) => match state.converting.classify(span) {
+                (true, covered) => return Ok(self.extent(covered, extent.backing)),
+                (false, bare) => {
+                    (self.fit(bare, |part| state.converting.insert(engine, part))?, extent.backing)
+                }
+            },
+            _ => return Ok(extent),
+        };
+        if purpose == Purpose::Write && backing == Backing::Delayed {
+            state.filling = Some(span.start);
         }
         self.publish(&state);
-        Ok(Extent { just_reserved: true, ..self.extent(Span::new(span.start, len), Backing::Delayed) })
+        Ok(Extent { just_reserved: true, ..self.extent(reserved, backing) })
+    }
+
+    /// Reserves the start of `span`. As space runs out, a write takes what there is.
+    fn fit(&self, span: Span, mut reserve: impl FnMut(Span) -> disk::Result) -> Result<Span> {
+        let mut part = Span::new(span.start, span.len().min(RESERVATION_STEP >> self.block_bits()));
+        loop {
+            match reserve(part) {
+                Err(disk::Error::NoSpace) if part.len() > 1 => part = Span::new(part.start, part.len() / 2),
+                result => return self.fs().report(result).map(|()| part),
+            }
+        }
     }
 
     fn look_up(&self, span: Span, wait: bool) -> Result<Extent> {
@@ -150,10 +160,10 @@ impl<E: Volume> Inode<E> {
 
 impl<E: Volume> Extents for Mount<E> {
     fn map(inode: &Inode<E>, range: Range<u64>, purpose: Purpose, wait: bool) -> Result<Extent> {
-        inode.fs().check(matches!(purpose, Purpose::Write | Purpose::Fault | Purpose::DirectWrite))?;
+        inode.fs().check(!matches!(purpose, Purpose::Read | Purpose::Report | Purpose::DirectRead))?;
         let span = inode.blocks(&range);
         match purpose {
-            Purpose::Read | Purpose::Report => inode.look_up(span, wait),
+            Purpose::Read | Purpose::Report | Purpose::Zero => inode.look_up(span, wait),
             Purpose::Write => Self::with_room(inode.sb(), || inode.reserve(span, purpose)),
             Purpose::Fault => inode.reserve(span, purpose),
             Purpose::DirectWrite => inode.map_direct_write(span, wait),
@@ -169,12 +179,12 @@ impl<E: Volume> Extents for Mount<E> {
     }
 
     fn end_filling(inode: &Inode<E>) {
-        inode.data().state.lock().delayed.filling = None;
+        inode.data().state.lock().filling = None;
     }
 
     fn unreserve(inode: &Inode<E>, range: Range<u64>) {
         let mut state = inode.data().state.lock();
-        state.delayed.remove(inode.engine(), inode.blocks(&range));
+        state.unreserve(inode.engine(), inode.blocks(&range));
         inode.outdate_extents();
         inode.publish(&state);
     }

@@ -16,7 +16,6 @@
 //! into a filesystem. A commit waits only for transactions, so it never waits for 1 to 3.
 
 mod administration;
-mod delayed;
 mod health;
 mod io;
 mod mapping;
@@ -27,6 +26,7 @@ mod node;
 mod open;
 mod options;
 mod platform;
+mod reservations;
 mod resize;
 mod store;
 mod writeback;

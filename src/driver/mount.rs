@@ -43,16 +43,24 @@ pub(crate) struct Mount<E> {
     findings: Findings,
     /// Whether the volume is open for writing, or was when it failed.
     in_use: AtomicBool,
+    /// Whether damage has been met that the disk has no record of.
+    pub(super) unrecorded_damage: AtomicBool,
 }
 
 impl<E: Volume> Mount<E> {
     /// A volume that is read-only so far.
     pub(super) fn new(engine: E, options: &Options, findings: Findings) -> Self {
         let settings = Settings::new(options);
-        let mount =
-            Self { engine, settings, health: Health::read_only(), findings, in_use: AtomicBool::new(false) };
+        let mount = Self {
+            engine,
+            settings,
+            health: Health::read_only(),
+            findings,
+            in_use: AtomicBool::new(false),
+            unrecorded_damage: AtomicBool::new(false),
+        };
         mount.apply_commit_interval();
-        if mount.engine.needs_check() || mount.last_met_damage() {
+        if mount.is_suspect() {
             let advice = "the volume was damaged or not unmounted cleanly: run fsck.cse451fs";
             mount.store().device.log(format_args!("{advice}"));
         }
@@ -127,16 +135,12 @@ impl<E: Volume> Mount<E> {
             State::ReadOnly | State::Failed => return Ok(()),
         }
         let Store { journal, device, .. } = self.store();
-        let Some(journal) = journal else {
-            // Metadata that could not be written leaves the disk at odds with the cache.
-            device.write_buffers().inspect_err(|&error| self.fail(error))?;
-            return device.flush();
+        let result = match journal {
+            Some(journal) => journal.make_durable(id.unwrap_or_else(|| journal.latest())),
+            None => device.write_buffers().and_then(|()| device.flush()),
         };
-        journal.make_durable(id.unwrap_or_else(|| journal.latest())).inspect_err(|&error| {
-            if journal.is_aborted() {
-                self.fail(error);
-            }
-        })
+        // After a failed write or flush, nobody knows how the disk differs from the cache.
+        result.inspect_err(|&error| self.fail(error))
     }
 
     fn apply_commit_interval(&self) {
@@ -145,10 +149,24 @@ impl<E: Volume> Mount<E> {
         }
     }
 
+    /// Whether the volume is known to need fsck.
+    pub(super) fn is_suspect(&self) -> bool {
+        self.engine.needs_check() || self.last_met_damage()
+    }
+
     fn last_met_damage(&self) -> bool {
         self.findings
             .journal_error
             .is_some_and(|code| code == EUCLEAN.to_errno() || code == EBADMSG.to_errno())
+    }
+
+    /// Marks the volume for fsck if it has met damage and carried on.
+    fn record_damage(&self) -> Result {
+        if self.health.get() == State::Writable && self.unrecorded_damage.swap(false, Relaxed) {
+            self.transact(Work::Inode, |tx| self.engine.record_damage(tx))?;
+            self.commit()?;
+        }
+        Ok(())
     }
 
     /// Makes a read-only volume writable, and finishes what a crash interrupted.
@@ -163,10 +181,8 @@ impl<E: Volume> Mount<E> {
             if let Some(journal) =
                 this.store().journal.as_ref().filter(|_| this.findings.journal_error.is_some())
             {
-                if this.last_met_damage() {
-                    this.transact(Work::Inode, |tx| this.engine.record_damage(tx))?;
-                    journal.commit()?;
-                }
+                this.unrecorded_damage.fetch_or(this.last_met_damage(), Relaxed);
+                this.record_damage()?;
                 journal.clear_error()?;
             }
             Self::recover_orphans(sb)
@@ -185,6 +201,7 @@ impl<E: Volume> Mount<E> {
 
     /// Tells the disk whether to expect changes. If not, everything is written to its home.
     fn set_in_use(&self, in_use: bool) -> Result {
+        self.record_damage()?;
         match &self.store().journal {
             Some(_) if in_use => Ok(()),
             Some(journal) => journal.checkpoint().inspect_err(|&error| self.fail(error)),
@@ -238,6 +255,7 @@ impl<E: Volume> FileSystem for Mount<E> {
     fn sync(sb: &SuperBlock<Self>, wait: bool) -> Result {
         // The data is still to be written, and its allocation would need a second commit.
         if wait {
+            sb.data().record_damage()?;
             sb.data().make_durable(None)?;
         }
         Ok(())

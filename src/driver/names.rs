@@ -81,11 +81,16 @@ impl<E: Volume> Mount<E> {
             }
         };
         let inode = Self::with_room(dir.sb(), || this.transact_within(credits, create))?;
+        this.finish(draft, inode)
+    }
 
+    /// Brings a new inode into memory. Kept apart so that its copies are not on the stack during I/O.
+    #[inline(never)]
+    fn finish<'a>(&self, draft: Draft<'a, Self>, inode: disk::Inode<E::Body>) -> Result<NewInode<'a, Self>> {
         let ino = inode.ino;
-        let (description, node) = this.admit(inode);
+        let (description, node) = self.admit(inode);
         draft.finish(ino.0, &description, node).map_err(|_| {
-            this.on_error(disk::Error::damaged(BlockNo(0), "free mark, on an inode in use", ino), true)
+            self.on_error(disk::Error::damaged(BlockNo(0), "free mark, on an inode in use", ino), true)
         })
     }
 }

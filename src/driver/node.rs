@@ -9,12 +9,16 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
-use super::{delayed::Delayed, store::Transaction, Inode, Mount, Volume};
+use super::{
+    reservations::{Converting, Delayed},
+    store::Transaction,
+    Inode, Mount, Volume,
+};
 use crate::{
     disk::{
         self,
         namespace::{Handle, Touch},
-        Attributes, BlockNo, Ino, Kind, Span, Time, Transaction as _, Work,
+        Attributes, BlockNo, FileBlock, Ino, Kind, Span, Time, Transaction as _, Work,
     },
     vfs::{support, Description, InodeRef, Status, SuperBlock, Timestamp},
 };
@@ -42,6 +46,17 @@ pub(crate) struct Node<E: Volume> {
 pub(super) struct State<E: Volume> {
     pub(super) inode: disk::Inode<E::Body>,
     pub(super) delayed: Delayed,
+    pub(super) converting: Converting,
+    /// Where the delayed run starts that a `write` has reserved and is still copying into.
+    pub(super) filling: Option<FileBlock>,
+}
+
+impl<E: Volume> State<E> {
+    /// Gives back what is reserved for `span`, which has no dirty data left.
+    pub(super) fn unreserve(&mut self, engine: &E, span: Span) {
+        self.delayed.remove(engine, span);
+        self.converting.remove(engine, span);
+    }
 }
 
 pub(super) fn to_time((seconds, nanoseconds): Timestamp) -> Time {
@@ -95,7 +110,7 @@ impl<E: Volume> Mount<E> {
         // It may have been changed, and have left memory, in a transaction that is still running.
         let latest = self.store().journal.as_ref().map_or(0, |journal| journal.latest());
         let node = pin_init!(Node::<E> {
-            state <- new_mutex!(State { inode, delayed: Delayed::new() }),
+            state <- new_mutex!(State { inode, delayed: Delayed::new(), converting: Converting::new(), filling: None }),
             stored_size: AtomicU64::new(size),
             version: AtomicU32::new(0),
             commit: AtomicU32::new(latest),
@@ -146,10 +161,7 @@ impl<E: Volume> Inode<E> {
     /// The blocks that a range of bytes touches.
     pub(super) fn blocks(&self, range: &core::ops::Range<u64>) -> Span {
         let bits = self.block_bits();
-        Span {
-            start: disk::FileBlock(range.start >> bits),
-            end: disk::FileBlock(range.end.div_ceil(1 << bits)),
-        }
+        Span { start: FileBlock(range.start >> bits), end: FileBlock(range.end.div_ceil(1 << bits)) }
     }
 
     /// Lends the inode's state to `change`, moves its times if that succeeds, and stores it.
@@ -167,6 +179,7 @@ impl<E: Volume> Inode<E> {
             (Ok(_), Some(touch)) => self.touch(touch == Touch::Content),
             _ => {}
         }
+        tx.note_change();
         self.data().data_commit.store(tx.id().0, Ordering::Relaxed);
         self.publish(&state);
         self.store(tx, &mut state)?;
@@ -218,7 +231,7 @@ impl<E: Volume> Inode<E> {
 
     /// Gives up an inode that is leaving memory, and frees it if it has no links.
     pub(super) fn retire(&self) {
-        self.data().state.lock().delayed.remove(self.engine(), Span::onwards(disk::FileBlock(0)));
+        self.data().state.lock().unreserve(self.engine(), Span::onwards(FileBlock(0)));
         if self.links() > 0 {
             return;
         }

@@ -6,7 +6,7 @@ use core::ops::{Deref, DerefMut};
 
 use kernel::{
     new_mutex,
-    prelude::{InPlaceInit, KBox, KVVec, Pin},
+    prelude::{InPlaceInit, KBox, KVVec, Pin, PinInit},
     sync::{Mutex, MutexGuard},
 };
 
@@ -59,10 +59,20 @@ impl<T> DerefMut for Guard<'_, T> {
     }
 }
 
+impl<T> Lock<T> {
+    fn boxed(mutex: impl PinInit<Mutex<Movable<T>>>) -> Result<Self> {
+        KBox::pin_init(mutex, support::no_fs(size_of::<Mutex<T>>())).map(Self).map_err(|_| Error::NoMemory)
+    }
+}
+
 impl<T: Send> disk::Lock<T> for Lock<T> {
     fn new(value: T) -> Result<Self> {
-        let flags = support::no_fs(size_of::<Mutex<T>>());
-        KBox::pin_init(new_mutex!(Movable(value)), flags).map(Self).map_err(|_| Error::NoMemory)
+        Self::boxed(new_mutex!(Movable(value)))
+    }
+
+    // Each use of the macro is a class of its own to lockdep.
+    fn new_inner(value: T) -> Result<Self> {
+        Self::boxed(new_mutex!(Movable(value)))
     }
 
     fn lock(&self) -> impl DerefMut<Target = T> {

@@ -32,6 +32,8 @@ impl<E: Volume> Inode<E> {
         let mut waited = false;
         loop {
             let progress = self.change(Work::Map, touch, |tx, state| {
+                // The page cache, or an earlier step, has gone ahead already.
+                tx.note_change();
                 self.outdate_extents();
                 step(tx, state, span)
             });
@@ -73,7 +75,7 @@ impl<E: Volume> Inode<E> {
 
     fn unmap(&self, span: Span) -> Result {
         self.in_steps(span, None, |tx, state, span| {
-            state.delayed.remove(self.engine(), span);
+            state.unreserve(self.engine(), span);
             self.engine().unmap(tx, &mut state.inode, span)
         })
     }
@@ -119,8 +121,9 @@ impl<E: Volume> Inode<E> {
     /// record has the next mount finish the work.
     pub(super) fn cut(&self, _: &Quiet<'_, Mount<E>>, touch: Option<Touch>) -> Result {
         let (engine, size) = (self.engine(), self.size());
-        self.in_steps(self.beyond(size), touch, |tx, State { inode, delayed }, span| {
-            delayed.remove(engine, span);
+        self.in_steps(self.beyond(size), touch, |tx, state, span| {
+            state.unreserve(engine, span);
+            let inode = &mut state.inode;
             inode.attributes.size = size;
             let progress = match engine.inline_data(inode) {
                 _ if !self.is_file() => Progress::Done,

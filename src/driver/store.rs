@@ -4,7 +4,7 @@
 
 use core::cell::Cell;
 
-use kernel::prelude::{Error as Errno, ENOMEM, ENOSPC};
+use kernel::prelude::{Error as Errno, ENOMEM, ENOSPC, EUCLEAN};
 
 use super::platform::Kernel;
 use crate::{
@@ -32,6 +32,11 @@ fn fault(errno: Errno) -> Error {
         ENOMEM => Error::NoMemory,
         _ => Error::Io,
     }
+}
+
+/// A block that a map offered is in the cache as live metadata.
+fn not_free(block: BlockNo) -> Error {
+    Error::damaged(block, "free mark, on the block of metadata", block)
 }
 
 impl disk::Device for Store {
@@ -63,9 +68,13 @@ impl disk::Device for Store {
 
     fn write_data(&self, first: BlockNo, bytes: &[u8]) -> Result {
         let mut blocks = bytes.chunks(self.block_size.max(1)).zip(0..);
-        blocks
-            .try_for_each(|(data, index)| self.device.write_through(first.plus(index).0, data))
-            .map_err(fault)
+        blocks.try_for_each(|(data, index)| {
+            let block = first.plus(index);
+            self.device.write_through(block.0, data).map_err(|errno| match errno {
+                EUCLEAN => not_free(block),
+                _ => fault(errno),
+            })
+        })
     }
 
     fn discard(&self, first: BlockNo, count: u64) -> Result {
@@ -107,7 +116,12 @@ pub(crate) struct Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    /// Whether any block has been changed or forgotten.
+    /// Says that something has changed, if only in memory, so that a fault from now on cuts it short.
+    pub(super) fn note_change(&self) {
+        self.changed.set(true);
+    }
+
+    /// Whether anything has changed.
     pub(super) fn has_changed(&self) -> bool {
         self.changed.get()
     }
@@ -120,7 +134,7 @@ impl disk::Transaction<Store> for Transaction<'_> {
 
     #[inline]
     fn edit<R>(&self, buffer: &Buffer<'_>, change: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
-        self.changed.set(true);
+        self.note_change();
         match &self.handle {
             Some(handle) => handle.edit(buffer, change).map_err(fault),
             None => Ok(buffer.edit(change)),
@@ -129,6 +143,9 @@ impl disk::Transaction<Store> for Transaction<'_> {
 
     fn create<R>(&self, block: BlockNo, fill: impl FnOnce(&mut [u8]) -> R) -> Result<R> {
         let (buffer, zeroed) = self.store.device.blank(block.0).map_err(fault)?;
+        if buffer.is_verified() {
+            return Err(not_free(block));
+        }
         self.edit(&buffer, |bytes| {
             if !zeroed {
                 bytes.fill(0);
@@ -139,7 +156,7 @@ impl disk::Transaction<Store> for Transaction<'_> {
     }
 
     fn forget(&self, block: BlockNo) -> Result {
-        self.changed.set(true);
+        self.note_change();
         match &self.handle {
             Some(handle) => handle.forget(block.0).map_err(fault)?,
             None => self.store.device.forget(block.0),

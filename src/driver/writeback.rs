@@ -27,7 +27,7 @@ impl<E: Volume> Inode<E> {
         }
         // The whole run gets its blocks at once, up to where a write has yet to bring its data: without
         // unwritten extents, a reader there would see what the blocks held before.
-        if let Some(filling) = state.delayed.filling {
+        if let Some(filling) = state.filling {
             run.end = run.end.min(filling.max(dirty.end));
         }
         self.allocate(tx, state, run, Funding::Reserved)
@@ -37,7 +37,7 @@ impl<E: Volume> Inode<E> {
     fn place_inline(&self, state: &mut State<E>, folio: &FolioSource<'_>) -> disk::Result<bool> {
         let size = self.size();
         let tiny = (1..=self.engine().limits().inline_len.into()).contains(&size);
-        if !tiny || state.delayed.blocks() != 1 || state.delayed.filling.is_some() {
+        if !tiny || state.delayed.blocks() != 1 || state.filling.is_some() {
             return Ok(false);
         }
         let mut data = Kernel::zeroed(size as usize)?;
@@ -61,6 +61,9 @@ impl<E: Volume> Inode<E> {
                 true => self.engine().mark_written(tx, &mut state.inode, span)?,
                 false => Progress::Done,
             };
+            if progress == Progress::Done {
+                state.converting.remove(self.engine(), self.blocks(&range));
+            }
             // The size moves with each step, so no written block ever lies beyond it.
             let reached = match progress {
                 Progress::Done => range.end,

@@ -85,6 +85,10 @@ impl BlockDevice {
         }
         let buffer = self.get(block)?;
         let _claim = buffer.claim();
+        // Only a damaged map offers a block that is live as metadata.
+        if buffer.is_verified() {
+            return Err(EUCLEAN);
+        }
         // SAFETY: The buffer is valid. `bh_submit` takes it locked, and `bh_end_write` unlocks it.
         unsafe {
             c::shim_lock_buffer(buffer.raw());

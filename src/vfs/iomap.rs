@@ -34,8 +34,10 @@ pub(crate) trait Extents: FileSystem {
 pub(crate) enum Purpose {
     /// To fill the page cache.
     Read,
-    /// To tell a program, or to zero what is not a hole.
+    /// To tell a program.
     Report,
+    /// To zero, in the page cache, what is not a hole.
+    Zero,
     /// To copy into the page cache. The answer is not a hole.
     Write,
     /// To make a locked folio writable through a memory map. The answer is not a hole.
@@ -132,12 +134,13 @@ impl<T: Extents> Table<T> {
             (true, false) => Purpose::DirectRead,
             (false, true) if has(c::IOMAP_FAULT) => Purpose::Fault,
             (false, true) => Purpose::Write,
-            (false, false) if has(c::IOMAP_REPORT | c::IOMAP_ZERO) => Purpose::Report,
+            (false, false) if has(c::IOMAP_ZERO) => Purpose::Zero,
+            (false, false) if has(c::IOMAP_REPORT) => Purpose::Report,
             (false, false) => Purpose::Read,
         };
         let start = position as u64;
         let extent = T::map(inode, start..start.saturating_add(len as u64), purpose, !has(c::IOMAP_NOWAIT));
-        to_errno(extent.and_then(|extent| extent.describe(inode, start, has(c::IOMAP_REPORT), out)))
+        to_errno(extent.and_then(|extent| extent.describe(inode, start, purpose == Purpose::Report, out)))
     }
 
     unsafe extern "C" fn end(

@@ -2,7 +2,11 @@
 
 //! A jbd2 journal on a range of the filesystem's own device.
 
-use core::{ops::Range, ptr};
+use core::{
+    ops::Range,
+    ptr,
+    sync::atomic::{fence, Ordering},
+};
 
 use kernel::{
     error::{from_err_ptr, to_result},
@@ -62,22 +66,30 @@ impl<S: Seal> Journal<S> {
         })?;
         let journal = Self { raw, loaded: false, hooks, device: device.clone() };
 
-        let needed = c::JBD2_FEATURE_INCOMPAT_REVOKE
-            | c::JBD2_FEATURE_INCOMPAT_64BIT
-            | c::JBD2_FEATURE_INCOMPAT_CSUM_V3;
         // SAFETY: The journal is new, and has no thread yet. The box outlives it.
-        let usable = unsafe {
+        unsafe {
             (*raw).j_private = ptr::from_ref(&*journal.hooks).cast_mut().cast();
             (*raw).j_bmap = Some(Self::locate);
             (*raw).j_flags |= c::JBD2_BARRIER;
+        }
+        journal.check_superblock().map(|()| journal)
+    }
+
+    /// Checks the fields that jbd2 trusts further than a disk deserves. No handle has been started.
+    fn check_superblock(&self) -> Result {
+        let (raw, blocks) = (self.raw, &self.hooks.blocks);
+        let needed = c::JBD2_FEATURE_INCOMPAT_REVOKE
+            | c::JBD2_FEATURE_INCOMPAT_64BIT
+            | c::JBD2_FEATURE_INCOMPAT_CSUM_V3;
+        // SAFETY: The journal is valid, and nothing changes these fields before the first transaction.
+        let usable = unsafe {
             let has = |features: u32| c::jbd2_journal_check_used_features(raw, 0, 0, features as usize) != 0;
-            // jbd2 trusts these fields further than a disk deserves.
             has(needed)
                 && !has(c::JBD2_FEATURE_INCOMPAT_FAST_COMMIT)
-                && ((*raw).j_first, (*raw).j_last) == (1, len as usize)
+                && ((*raw).j_first, (*raw).j_last) == (1, (blocks.end - blocks.start) as usize)
                 && (*raw).j_tail < (*raw).j_last
         };
-        usable.then_some(journal).ok_or(EUCLEAN)
+        usable.then_some(()).ok_or(EUCLEAN)
     }
 
     /// Whether the log holds commits that have not reached their home blocks.
@@ -102,6 +114,8 @@ impl<S: Seal> Journal<S> {
             error
         };
         if replay {
+            // The log can name its own superblock as a block to write.
+            self.check_superblock().inspect_err(|&error| self.abort(error))?;
             self.checkpoint()?;
         }
         Ok((error != 0).then_some(error))
@@ -142,8 +156,14 @@ impl<S: Seal> Journal<S> {
             if i64::from(needed) > i64::from(room) {
                 return Err(ENOSPC);
             }
-            let handle = c::jbd2__journal_start(raw, blocks as c_int, 0, forgets as c_int, c::GFP_NOFS, 0, 0);
-            Ok(Handle { raw: from_err_ptr(handle)?, journal: self })
+            let (blocks, forgets) = (blocks as c_int, forgets as c_int);
+            loop {
+                match from_err_ptr(c::jbd2__journal_start(raw, blocks, 0, forgets, c::GFP_NOFS, 0, 0)) {
+                    // Data that has been accepted is lost if its transaction cannot start.
+                    Err(ENOMEM) => c::shim_memalloc_retry_wait(c::GFP_NOFS),
+                    handle => return Ok(Handle { raw: handle?, journal: self }),
+                }
+            }
         }
     }
 
@@ -156,7 +176,10 @@ impl<S: Seal> Journal<S> {
     /// Whether a transaction is on the disk.
     pub(crate) fn is_committed(&self, id: u32) -> bool {
         // SAFETY: The journal is valid.
-        unsafe { c::jbd2_transaction_committed(self.raw, id) != 0 }
+        let finished = unsafe { c::jbd2_transaction_committed(self.raw, id) != 0 };
+        // jbd2 also counts a transaction that it has thrown away.
+        fence(Ordering::Acquire);
+        finished && !self.is_aborted()
     }
 
     /// Whether the journal has given up.
@@ -186,7 +209,8 @@ impl<S: Seal> Journal<S> {
     /// Commits whatever is running, and waits.
     pub(crate) fn commit(&self) -> Result {
         // SAFETY: The journal is loaded, and the number is not in the future.
-        to_result(unsafe { c::jbd2_complete_transaction(self.live()?, self.latest()) })
+        to_result(unsafe { c::jbd2_complete_transaction(self.live()?, self.latest()) })?;
+        (!self.is_aborted()).then_some(()).ok_or(EIO)
     }
 
     /// Commits, writes every block home and empties the log.
@@ -201,9 +225,10 @@ impl<S: Seal> Journal<S> {
         })
     }
 
-    /// Lets nothing more commit, and records `error` on the disk unless it is `ESHUTDOWN`.
+    /// Lets nothing more commit, and records `error` on the disk unless it is `ESHUTDOWN`. The first
+    /// cause stays.
     pub(crate) fn abort(&self, error: Error) {
-        if self.loaded {
+        if self.loaded && !self.is_aborted() {
             // SAFETY: The journal is loaded.
             unsafe { c::jbd2_journal_abort(self.raw, error.to_errno()) }
         }

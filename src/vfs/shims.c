@@ -103,6 +103,7 @@ struct workqueue_struct *shim_alloc_reclaim_queue(const char *type, const char *
 }
 
 /* The current task */
+SHIM(void, memalloc_retry_wait, (gfp_t gfp), gfp)
 SHIM(int, cond_resched, (void))
 SHIM(int, fatal_signal_pending, (struct task_struct *task), task)
 unsigned int shim_current_cpu(void) { return raw_smp_processor_id(); }

@@ -35,7 +35,7 @@ impl Space {
     /// How many blocks an operation may take.
     pub(super) fn usable(&self, funding: Funding) -> u64 {
         match funding {
-            Funding::Available => self.blocks.free().saturating_sub(self.reserved),
+            Funding::Available | Funding::Spare => self.blocks.free().saturating_sub(self.reserved),
             Funding::Reserved => self.blocks.free(),
         }
     }
@@ -60,8 +60,10 @@ impl<D: Device> Volume<D> {
             time_step: 1_000_000_000,
         };
         let inodes = Lock::new(Allocator::open(&device, &layout, layout.inode_map)?)?;
-        let space =
-            Lock::new(Space { blocks: Allocator::open(&device, &layout, layout.block_map)?, reserved: 0 })?;
+        let space = Lock::new_inner(Space {
+            blocks: Allocator::open(&device, &layout, layout.block_map)?,
+            reserved: 0,
+        })?;
         Ok(Self { device, layout, limits, inodes, space, bookmarks: Bookmarks::default() })
     }
 }
@@ -116,7 +118,7 @@ impl<D: Device> Engine for Volume<D> {
 
     fn reserve(&self, blocks: u64, funding: Funding) -> Result {
         let mut space = self.space.lock();
-        if funding == Funding::Available && blocks > space.usable(funding) {
+        if funding != Funding::Reserved && blocks > space.usable(funding) {
             return Err(Error::NoSpace);
         }
         space.reserved = space.reserved.saturating_add(blocks);

@@ -5,9 +5,8 @@
 use super::bytes::narrow;
 use super::group::{Locked, Run};
 use super::layout::Place;
-use super::space::Budget;
 use super::volume::Volume;
-use crate::disk::{BlockNo, Device, Error, Platform, Result, Transaction};
+use crate::disk::{BlockNo, Device, Error, Funding, Platform, Result, Transaction};
 
 /// A file that has grown to this many bytes and cannot go on in place is taken for a stream.
 pub(super) const STREAM_BYTES: u64 = 2 << 20;
@@ -33,9 +32,9 @@ impl<D: Device> Volume<D> {
         &self,
         tx: &impl Transaction<D>,
         wish: &Wish,
-        budget: Budget,
+        funding: Funding,
     ) -> Result<(BlockNo, u64)> {
-        let claimed = self.claim(1, wish.len.min(self.layout.chunk_blocks().into()), budget)?;
+        let claimed = self.claim(1, wish.len.min(self.layout.chunk_blocks().into()), funding)?;
         let result = self.place_data(tx, wish, narrow(claimed));
         self.space.give(claimed.saturating_sub(result.map_or(0, |(_, len)| len)));
         result
@@ -104,10 +103,10 @@ impl<D: Device> Volume<D> {
         tx: &impl Transaction<D>,
         mut near: BlockNo,
         blocks: &mut [BlockNo],
-        budget: Budget,
+        funding: Funding,
     ) -> Result {
         let count = blocks.len() as u64;
-        self.claim(count, count, budget)?;
+        self.claim(count, count, funding)?;
         let mut done = 0;
         let result = blocks.iter_mut().try_for_each(|block| {
             near = self.search_groups(self.layout.group_of(near), 1, |group, _| {

@@ -11,10 +11,9 @@ use super::inode::{Body, Tree};
 use super::items::{Attribute, Chain, Value};
 use super::node::Item;
 use super::ondisk::{RawChain, MAX_VALUE};
-use super::space::Budget;
 use super::tree::{Found, Reader};
 use super::volume::Volume;
-use crate::disk::{Device, Error, Inode, Result, Transaction};
+use crate::disk::{Device, Error, Funding, Inode, Result, Transaction};
 
 fn decode(item: Found<'_>) -> Result<Attribute<'_>> {
     Attribute::decode(item.at, item.key, item.value)
@@ -100,7 +99,7 @@ pub(super) fn set<D: Device>(
         return Err(Error::Range);
     }
     let old = find(volume, inode, name, &mut [])?;
-    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available);
+    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Funding::Available);
     let key = old.map_or_else(|| editor.reader().unused_key(name), |old| Ok(old.key))?;
 
     let item = Item { key, parts: [&head(false)?, name, value] };
@@ -125,7 +124,7 @@ pub(super) fn remove<D: Device>(
     name: &[u8],
 ) -> Result {
     let stored = find(volume, inode, name, &mut [])?.ok_or(Error::NoAttribute)?;
-    discard(&mut Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available), stored)
+    discard(&mut Editor::new(volume, tx, inode, Tree::Attributes, Funding::Available), stored)
 }
 
 fn discard<D: Device>(editor: &mut Editor<'_, D, impl Transaction<D>>, stored: Stored) -> Result {
@@ -139,7 +138,7 @@ pub(super) fn remove_some<D: Device>(
     tx: &impl Transaction<D>,
     inode: &mut Inode<Body>,
 ) -> Result<bool> {
-    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Budget::Available);
+    let mut editor = Editor::new(volume, tx, inode, Tree::Attributes, Funding::Available);
     for _ in 0..STEP_ITEMS {
         let first = editor
             .reader()

@@ -6,9 +6,8 @@ use super::block::{create, BlockKind};
 use super::bytes::put;
 use super::inode::Body;
 use super::items::Chain;
-use super::space::Budget;
 use super::volume::{ArrayOf, Volume};
-use crate::disk::{Array, BlockNo, Device, Error, Inode, Result, Transaction};
+use crate::disk::{Array, BlockNo, Device, Error, Funding, Inode, Result, Transaction};
 
 impl<D: Device> Volume<D> {
     /// Puts `value`, which is not empty, in a new chain that belongs to `inode`.
@@ -20,7 +19,7 @@ impl<D: Device> Volume<D> {
     ) -> Result<Chain> {
         let mut blocks = ArrayOf::<D, BlockNo>::default();
         blocks.resize(self.layout.chain_blocks(value.len()) as usize, BlockNo(0))?;
-        self.allocate_metadata(tx, self.inode_block(inode.ino), &mut blocks, Budget::Available)?;
+        self.allocate_metadata(tx, self.inode_block(inode.ino), &mut blocks, Funding::Available)?;
         inode.gain(blocks.len() as u64);
 
         let parts = value.chunks(self.layout.chain_room().max(1));

@@ -7,10 +7,9 @@ use super::inode::{Body, Tree};
 use super::items::{NamedEntry, END_POSITION};
 use super::node::Item;
 use super::ondisk::MAX_NAME;
-use super::space::Budget;
 use super::tree::Reader;
 use super::volume::Volume;
-use crate::disk::{Device, Entry, Error, Ino, Inode, Result, Transaction};
+use crate::disk::{Device, Entry, Error, Funding, Ino, Inode, Result, Transaction};
 
 impl<D: Device> Reader<'_, '_, D> {
     /// The lowest key that a new item called `name` can have.
@@ -56,7 +55,7 @@ pub(super) fn add<D: Device>(
     if name.len() > MAX_NAME as usize {
         return Err(Error::NameTooLong);
     }
-    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Budget::Available);
+    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Funding::Available);
     let key = editor.reader().unused_key(name)?;
     editor.put(Item { key, parts: [&head(entry)?, name, &[]] }, false)?;
     dir.attributes.size =
@@ -80,7 +79,7 @@ pub(super) fn change<D: Device>(
             old,
         ));
     };
-    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Budget::Available);
+    let mut editor = Editor::new(volume, tx, dir, Tree::Directory, Funding::Available);
     if let Some(entry) = new {
         return editor.update(key, Item { key, parts: [&head(entry)?, name, &[]] });
     }

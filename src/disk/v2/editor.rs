@@ -9,10 +9,9 @@ use super::inode::{Body, Tree};
 use super::items::Extent;
 use super::node::{clear, push, set_key, splice, Item, Node, CHILD_LEN};
 use super::ondisk::MAX_HEIGHT;
-use super::space::Budget;
 use super::tree::{copy_node, Path, Reader, Step};
 use super::volume::{ArrayOf, Volume};
-use crate::disk::{BlockNo, Device, Error, Inode, Result, Transaction};
+use crate::disk::{BlockNo, Device, Error, Funding, Inode, Result, Transaction};
 
 /// One tree of an inode, for changing within a transaction.
 pub(super) struct Editor<'a, D: Device, T> {
@@ -21,7 +20,7 @@ pub(super) struct Editor<'a, D: Device, T> {
     pub(super) inode: &'a mut Inode<Body>,
     tree: Tree,
     /// What new nodes are paid from.
-    budget: Budget,
+    funding: Funding,
     /// Whether a node has come or gone. That is costly, so it ends a step of a long operation.
     pub(super) reshaped: bool,
 }
@@ -62,9 +61,9 @@ impl<'a, D: Device, T: Transaction<D>> Editor<'a, D, T> {
         tx: &'a T,
         inode: &'a mut Inode<Body>,
         tree: Tree,
-        budget: Budget,
+        funding: Funding,
     ) -> Self {
-        Self { volume, tx, inode, tree, budget, reshaped: false }
+        Self { volume, tx, inode, tree, funding, reshaped: false }
     }
 
     pub(super) fn reader(&self) -> Reader<'a, '_, D> {
@@ -80,7 +79,7 @@ impl<'a, D: Device, T: Transaction<D>> Editor<'a, D, T> {
     }
 
     fn allocate(&mut self, near: BlockNo, blocks: &mut [BlockNo]) -> Result {
-        self.volume.allocate_metadata(self.tx, near, blocks, self.budget)?;
+        self.volume.allocate_metadata(self.tx, near, blocks, self.funding)?;
         self.inode.gain(blocks.len() as u64);
         self.reshaped = true;
         Ok(())

@@ -6,7 +6,6 @@ use super::bytes::put;
 use super::extents::{self, Extents};
 use super::inode::{Body, Tree, MAX_CONTENT};
 use super::items::Value;
-use super::space::Budget;
 use super::volume::Volume;
 use super::{attributes, directory};
 use crate::disk::{
@@ -54,7 +53,7 @@ impl<D: Device> Engine for Volume<D> {
     }
 
     fn reserve(&self, blocks: u64, funding: Funding) -> Result {
-        self.claim(blocks, blocks, funding.into()).map(drop)
+        self.claim(blocks, blocks, funding).map(drop)
     }
 
     fn unreserve(&self, blocks: u64) {
@@ -203,19 +202,19 @@ impl<D: Device> Engine for Volume<D> {
         funding: Funding,
     ) -> Result<Mapping> {
         // The data may take the last available block, and still needs its place in the tree.
-        let budget = if funding == Funding::Reserved { Budget::Reserved } else { Budget::Spare };
-        Extents::new(self, tx, file, budget)?.allocate(span, funding)
+        let funding = if funding == Funding::Reserved { Funding::Reserved } else { Funding::Spare };
+        Extents::new(self, tx, file, funding)?.allocate(span, funding)
     }
 
     fn mark_written(&self, tx: &Tx<'_, Self>, file: &mut Inode<Body>, span: Span) -> Result<Progress> {
         if file.body.inline().is_some() {
             return Ok(Progress::Done);
         }
-        Extents::new(self, tx, file, Budget::Reserved)?.mark_written(span)
+        Extents::new(self, tx, file, Funding::Reserved)?.mark_written(span)
     }
 
     fn unmap(&self, tx: &Tx<'_, Self>, file: &mut Inode<Body>, span: Span) -> Result<Progress> {
-        Extents::new(self, tx, file, Budget::Spare)?.unmap(span)
+        Extents::new(self, tx, file, Funding::Spare)?.unmap(span)
     }
 
     fn shift(
@@ -225,7 +224,7 @@ impl<D: Device> Engine for Volume<D> {
         span: Span,
         distance: i64,
     ) -> Result<Progress> {
-        Extents::new(self, tx, file, Budget::Spare)?.shift(span, distance)
+        Extents::new(self, tx, file, Funding::Spare)?.shift(span, distance)
     }
 
     fn inline_data<'a>(&self, file: &'a Inode<Body>) -> Option<&'a [u8]> {

@@ -14,7 +14,6 @@ use super::editor::Editor;
 use super::inode::{Body, Tree};
 use super::items::Extent;
 use super::node::Item;
-use super::space::Budget;
 use super::tree::{Found, Reader};
 use super::volume::Volume;
 use crate::disk::{
@@ -68,12 +67,12 @@ pub(super) fn promote<D: Device>(
     let mut bytes = D::Platform::zeroed(volume.layout.block_size() as usize)?;
     put(&mut bytes, 0, data).ok_or(Error::Invalid)?;
     let wish = Wish { near: volume.inode_block(file.ino), goal: None, grown: 0, len: 1 };
-    let (block, len) = volume.allocate_data(tx, &wish, Budget::Available)?;
+    let (block, len) = volume.allocate_data(tx, &wish, Funding::Available)?;
     volume.device.write_data(block, &bytes)?;
     file.body.set_inline(&[]).ok_or(Error::Invalid)?;
     file.gain(len);
     // The inode always has room for one extent.
-    Extents::new(volume, tx, file, Budget::Available)?.insert(Extent {
+    Extents::new(volume, tx, file, Funding::Available)?.insert(Extent {
         start: FileBlock(0),
         len,
         block,
@@ -85,17 +84,17 @@ pub(super) fn promote<D: Device>(
 pub(super) struct Extents<'a, D: Device, T>(Editor<'a, D, T>);
 
 impl<'a, D: Device, T: Transaction<D>> Extents<'a, D, T> {
-    /// `budget` pays for nodes.
+    /// `funding` pays for nodes.
     pub(super) fn new(
         volume: &'a Volume<D>,
         tx: &'a T,
         file: &'a mut Inode<Body>,
-        budget: Budget,
+        funding: Funding,
     ) -> Result<Self> {
         if file.body.inline().is_some() {
             return Err(Error::Invalid);
         }
-        Ok(Self(Editor::new(volume, tx, file, Tree::Extents, budget)))
+        Ok(Self(Editor::new(volume, tx, file, Tree::Extents, funding)))
     }
 
     fn insert(&mut self, extent: Extent) -> Result {
@@ -167,7 +166,7 @@ impl<'a, D: Device, T: Transaction<D>> Extents<'a, D, T> {
             }
         }
 
-        let (block, len) = volume.allocate_data(tx, &wish, funding.into())?;
+        let (block, len) = volume.allocate_data(tx, &wish, funding)?;
         let extent = Extent { start: span.start, len, block, written: false };
         let recorded = match previous.and_then(|previous| Some((previous, previous.join(&extent)?))) {
             Some((previous, joined)) => self.replace(previous, joined),

@@ -13,10 +13,9 @@ use super::inode::{slots, slots_mut, Body};
 use super::layout::Place;
 use super::maps::{fill, find, only, test, Plane};
 use super::ondisk::RawInode;
-use super::space::Budget;
 use super::summary::Count;
 use super::volume::Volume;
-use crate::disk::{BlockNo, Device, Error, Ino, Inode, Kind, Platform, Result, Transaction};
+use crate::disk::{BlockNo, Device, Error, Funding, Ino, Inode, Kind, Platform, Result, Transaction};
 
 /// New inodes are spread over this many groups at most: each group in use costs blocks in every commit.
 const SPREAD: u32 = 16;
@@ -141,7 +140,7 @@ impl<D: Device> Volume<D> {
 
     fn use_new_block(&self, tx: &impl Transaction<D>, near: BlockNo, inode: &mut Inode<Body>) -> Result {
         let mut block = [BlockNo(0)];
-        self.allocate_metadata(tx, near, &mut block, Budget::Available)?;
+        self.allocate_metadata(tx, near, &mut block, Funding::Available)?;
         let place = self.place_of(block[0])?;
         create(tx, block[0], Tag::inodes(place.group), |_| Some(()))?;
         self.with_group(place.group, |group| {

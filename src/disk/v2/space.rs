@@ -4,7 +4,8 @@
 //!
 //! A block is claimed here before a group is searched for it, so a search is for something that
 //! exists. A free block is unclaimed, claimed (reserved, or about to be allocated) or held until
-//! the transaction that freed it commits.
+//! the transaction that freed it commits. The last unclaimed blocks are the *pool*: a claim's
+//! [`Funding`] lets it dig into that not at all, half way, or without limit.
 
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicI64, AtomicU64};
@@ -13,26 +14,6 @@ use super::bytes::parts;
 use super::items::Extent;
 use super::volume::Volume;
 use crate::disk::{Device, Error, Funding, Result, Span, Usage};
-
-/// How far a claim may dig into the pool: the last unclaimed blocks, which new data cannot have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Budget {
-    /// Not at all.
-    Available,
-    /// Half way: for the nodes of work that may be refused, but that users expect on a full volume.
-    Spare,
-    /// Without limit: for work that has been promised.
-    Reserved,
-}
-
-impl From<Funding> for Budget {
-    fn from(funding: Funding) -> Self {
-        match funding {
-            Funding::Available => Self::Available,
-            Funding::Reserved => Self::Reserved,
-        }
-    }
-}
 
 /// The counts of a volume's free blocks.
 pub(super) struct Space {
@@ -58,11 +39,11 @@ impl Space {
         }
     }
 
-    fn try_claim(&self, least: u64, most: u64, budget: Budget) -> Option<u64> {
-        let floor = match budget {
-            Budget::Available => self.pool,
-            Budget::Spare => self.pool / 2,
-            Budget::Reserved => {
+    fn try_claim(&self, least: u64, most: u64, funding: Funding) -> Option<u64> {
+        let floor = match funding {
+            Funding::Available => self.pool,
+            Funding::Spare => self.pool / 2,
+            Funding::Reserved => {
                 self.unclaimed.fetch_sub(signed(most), Relaxed);
                 return Some(most);
             }
@@ -94,14 +75,14 @@ impl Space {
 
 impl<D: Device> Volume<D> {
     /// Claims between `least` and `most` blocks, and says how many.
-    pub(super) fn claim(&self, least: u64, most: u64, budget: Budget) -> Result<u64> {
-        if let Some(claimed) = self.space.try_claim(least, most, budget) {
+    pub(super) fn claim(&self, least: u64, most: u64, funding: Funding) -> Result<u64> {
+        if let Some(claimed) = self.space.try_claim(least, most, funding) {
             return Ok(claimed);
         }
         if self.space.held.load(Relaxed) > 0 {
             self.release_committed();
         }
-        self.space.try_claim(least, most, budget).ok_or(Error::NoSpace)
+        self.space.try_claim(least, most, funding).ok_or(Error::NoSpace)
     }
 
     /// The blocks of `span`, and the half-full leaves that they take if no two are neighbours. The pool

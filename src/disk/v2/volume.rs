@@ -46,7 +46,7 @@ impl<D: Device> Volume<D> {
             device,
             limits: limits(&layout),
             needs_check: superblock.state.get() & Superblock::DAMAGED != 0,
-            superblock: Lock::new(superblock)?,
+            superblock: Lock::new_inner(superblock)?,
             groups: Default::default(),
             space: Space::new(layout.data_blocks()),
             inodes: AtomicU64::new(0),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The holes of a file that have dirty data waiting, and the space that is reserved for them.
+//! The parts of a file whose dirty data will need space, and what is reserved for them.
 
 use core::cmp::Reverse;
 
@@ -11,23 +11,27 @@ use crate::{
     vfs::support,
 };
 
-/// Runs of blocks that neither overlap nor touch. The engine has the footprint of each in reserve.
-pub(super) struct Delayed {
+/// Holes. Their data and its place in the map are reserved.
+pub(super) type Delayed = Runs<true>;
+
+/// Unwritten blocks. What marking them written may add to the map is reserved.
+pub(super) type Converting = Runs<false>;
+
+/// Runs of blocks that neither overlap nor touch. The engine has the cost of each in reserve.
+pub(super) struct Runs<const HOLES: bool> {
     /// From the start of each run to its end. The order is reversed so that a search finds the last run
     /// that starts at or before a block, and a run grows without changing its key.
     runs: RBTree<Reverse<FileBlock>, FileBlock>,
     blocks: u64,
-    /// Where the run starts that a `write` has reserved and is still copying into.
-    pub(super) filling: Option<FileBlock>,
 }
 
 fn to_span((start, end): (&Reverse<FileBlock>, &FileBlock)) -> Span {
     Span { start: start.0, end: *end }
 }
 
-impl Delayed {
+impl<const HOLES: bool> Runs<HOLES> {
     pub(super) fn new() -> Self {
-        Self { runs: RBTree::new(), blocks: 0, filling: None }
+        Self { runs: RBTree::new(), blocks: 0 }
     }
 
     /// The number of blocks in all runs.
@@ -61,7 +65,9 @@ impl Delayed {
         let before = before.filter(|run| run.end == span.start);
         let after = after.filter(|run| run.start == span.end);
         let merged = Span { start: before.unwrap_or(span).start, end: after.unwrap_or(span).end };
-        settle(engine, &[before, after], &[Some(merged), None], Funding::Available)?;
+        // Preallocated blocks are for writing to when the volume is full.
+        let funding = if HOLES { Funding::Available } else { Funding::Spare };
+        Self::settle(engine, &[before, after], &[Some(merged), None], funding)?;
         if let Some(after) = after {
             self.runs.remove(&Reverse(after.start));
         }
@@ -77,7 +83,7 @@ impl Delayed {
             let kept = |part: Span| (!part.is_empty()).then_some(part);
             let (head, tail) = (kept(Span { end: span.start, ..run }), kept(Span { start: span.end, ..run }));
             // With this funding it cannot fail.
-            let _ = settle(engine, &[Some(run), None], &[head, tail], Funding::Reserved);
+            let _ = Self::settle(engine, &[Some(run), None], &[head, tail], Funding::Reserved);
             if head.is_none() {
                 self.runs.remove(&Reverse(run.start));
             }
@@ -94,22 +100,21 @@ impl Delayed {
             None => drop(self.runs.try_create_and_insert(Reverse(run.start), run.end, support::no_fs(0))),
         }
     }
-}
 
-/// Changes the reservation from the footprint of the `old` runs to that of the `new`.
-fn settle(
-    engine: &impl Engine,
-    old: &[Option<Span>; 2],
-    new: &[Option<Span>; 2],
-    funding: Funding,
-) -> disk::Result {
-    let footprint = |runs: &[Option<Span>; 2]| {
-        runs.iter().flatten().fold(0u64, |sum, &run| sum.saturating_add(engine.footprint(run)))
-    };
-    let (old, new) = (footprint(old), footprint(new));
-    if new > old {
-        return engine.reserve(new - old, funding);
+    /// Changes the reservation from the cost of the `old` runs to that of the `new`.
+    fn settle(
+        engine: &impl Engine,
+        old: &[Option<Span>; 2],
+        new: &[Option<Span>; 2],
+        funding: Funding,
+    ) -> disk::Result {
+        let cost = |&run: &Span| engine.footprint(run).saturating_sub(if HOLES { 0 } else { run.len() });
+        let total = |runs: &[Option<Span>; 2]| runs.iter().flatten().map(cost).fold(0, u64::saturating_add);
+        let (old, new) = (total(old), total(new));
+        if new > old {
+            return engine.reserve(new - old, funding);
+        }
+        engine.unreserve(old - new);
+        Ok(())
     }
-    engine.unreserve(old - new);
-    Ok(())
 }
