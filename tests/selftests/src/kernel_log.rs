@@ -17,6 +17,8 @@ const NOT_ABOUT_FILES: &[&str] = &[
     "taints kernel",
     "tainting kernel",
     "callbacks suppressed",
+    // A loop device finds out by trying that tmpfs cannot zero a range, and then writes zeroes.
+    "operation not supported error, dev loop",
 ];
 
 struct Line {

@@ -3,6 +3,7 @@
 //! Foreign and damaged devices give an error and a log line, never a wrong answer.
 
 use super::prelude::*;
+use crate::target::Family;
 
 cases![
     foreign_devices_are_refused if default_format,
@@ -61,6 +62,9 @@ fn short_device_is_refused(v: &mut Volume) {
     assert_refused(v, &[Errno::UCLEAN, Errno::INVAL], &["device"]);
 }
 
+/// A name that is past v1's first block, and that v2 never kept in the directory's inode.
+const LATE_NAME: usize = 50;
+
 /// A volume with "safe", and "dir" in which the block that holds the `victim`th name is zeroed.
 fn with_zeroed_directory_block(v: &mut Volume, victim: usize) -> Loop {
     let name = |n: usize| format!("victim-{n:03}-of-damage");
@@ -88,7 +92,11 @@ fn assert_listing_fails(v: &mut Volume) {
 
 fn zeroed_directory_block_is_an_error(v: &mut Volume) {
     // To Minix a later block of zeroes is a block of free entries, so only the first can be missed.
-    let victims: &[usize] = if v.target.minix() { &[0] } else { &[0, 50] };
+    let victims: &[usize] = match v.target.family {
+        Family::Minix => &[0],
+        Family::V1 => &[0, LATE_NAME],
+        Family::Journaled => &[LATE_NAME],
+    };
     for &victim in victims {
         let device = with_zeroed_directory_block(v, victim);
         v.on_device(&device.0, |v| {
@@ -101,7 +109,7 @@ fn zeroed_directory_block_is_an_error(v: &mut Volume) {
 }
 
 fn damage_stops_writes_until_fsck(v: &mut Volume) {
-    let device = with_zeroed_directory_block(v, 0);
+    let device = with_zeroed_directory_block(v, LATE_NAME);
     v.on_device(&device.0, |v| {
         v.mount();
         assert_listing_fails(v);
