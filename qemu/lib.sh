@@ -32,6 +32,11 @@ tree_options() {
 	# flag away from procedural macros, which cannot take it.
 	TREE_OPTIONS+=(--setenv CARGO_TARGET_DIR /src/build/cargo --setenv CARGO_BUILD_TARGET x86_64-unknown-linux-gnu
 		--setenv CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUSTFLAGS '-C target-feature=+crt-static')
+	# The samples that some tests use stay beside the checkout.
+	if [[ -d $TOP/../shared/samples ]]; then
+		mkdir -p "$TREE/shared/samples"
+		TREE_OPTIONS+=(--ro-bind "$TOP/../shared/samples" /shared/samples)
+	fi
 	# Cargo reaches its registry the way the host does.
 	for file in /etc/resolv.conf /etc/hosts /etc/ssl/certs/ca-certificates.crt; do
 		TREE_OPTIONS+=(--ro-bind-try "$file" "$file")
