@@ -301,7 +301,9 @@ impl Device for HostDevice {
 
     fn read_ahead(&self, first: BlockNo, count: u64) {
         rules::may_sleep("reading ahead");
-        self.storage.prefetch(self.offset(first), count.saturating_mul(self.block_size.into()));
+        if lock(&self.state).cache.find(first).is_none() {
+            self.storage.prefetch(self.offset(first), count.saturating_mul(self.block_size.into()));
+        }
     }
 
     fn begin(&self, credits: Credits) -> Result<HostTransaction<'_>> {

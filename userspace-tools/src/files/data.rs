@@ -170,7 +170,15 @@ impl<E: HostEngine> Files<E> {
         }
         self.in_steps(file, self.blocks_of(&(offset..end)), Some(Touch::Content), |tx, inode, span| {
             let progress = match target {
-                Target::Unwritten(_) => self.engine.mark_written(tx, inode, span)?,
+                Target::Unwritten(_) if is_new => self.engine.mark_written(tx, inode, span)?,
+                Target::Unwritten(_) => {
+                    // Writing into a preallocated extent splits it, and the map may have to grow.
+                    let maps = self.engine.footprint(span) - span.len();
+                    self.engine.reserve(maps, Funding::Spare)?;
+                    let marked = self.engine.mark_written(tx, inode, span);
+                    self.engine.unreserve(maps);
+                    marked?
+                }
                 _ => Progress::Done,
             };
             inode.attributes.size = inode.attributes.size.max(end);
@@ -182,6 +190,7 @@ impl<E: HostEngine> Files<E> {
     /// Allocates the start of a hole under a reservation, as the module does. A footprint is a worst
     /// case, so the last blocks of a volume are taken without one.
     fn fill_hole(&self, file: &Node<'_, E>, span: Span) -> Result<Mapping> {
+        self.prepare_for_new_data()?;
         let footprint = self.engine.footprint(span);
         let funding = match self.engine.reserve(footprint, Funding::Available) {
             Err(NoSpace) => Funding::Available,

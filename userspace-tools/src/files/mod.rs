@@ -13,16 +13,17 @@ mod names;
 mod node;
 mod space;
 
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
 use disk::namespace::{Handle, Touch};
 use disk::{Attributes, Engine, Flags, Ino, Inode, Kind, Limits, Lock, Time, Transaction, Tx, Usage, Work};
-use rustc_hash::FxHashMap;
 
 pub use self::attributes::{Changes, MAX_VALUE_LEN};
 pub use self::error::{Error, Result};
 pub use self::names::{DirEntry, Rename};
-use self::node::{Node, Nodes};
+use self::node::{Node, Nodes, Shared};
 use crate::HostDevice;
 
 /// The flags that forbid changing what an inode already holds.
@@ -43,15 +44,23 @@ pub fn now() -> Time {
 pub struct Files<E: HostEngine> {
     engine: E,
     nodes: Nodes<E>,
-    /// How often each inode is [held](Self::hold).
-    held: FxHashMap<Ino, u64>,
+    /// Each [held](Self::hold) inode, once for each time. One without a name could not be loaded again.
+    held: BTreeMap<Ino, Vec<Shared<E>>>,
     fixed_time: Option<Time>,
+    /// Whether blocks may have been freed that the last commit still gives to a file.
+    has_freed: AtomicBool,
 }
 
 impl<E: HostEngine> Files<E> {
     /// Mounts a volume. If its device is writable, marks it as in use and finishes with its orphans.
     pub fn mount(engine: E) -> Result<Self> {
-        let files = Self { engine, nodes: Nodes::new(), held: FxHashMap::default(), fixed_time: None };
+        let files = Self {
+            engine,
+            nodes: Nodes::new(),
+            held: BTreeMap::new(),
+            fixed_time: None,
+            has_freed: false.into(),
+        };
         if files.device().is_writable() {
             files.transact(Work::Inode, |tx| files.engine.set_in_use(tx, true))?;
             files.recover_orphans()?;
@@ -65,9 +74,7 @@ impl<E: HostEngine> Files<E> {
         if self.device().commit() == Err(disk::Error::ReadOnly) {
             return Ok(());
         }
-        let mut held: Vec<Ino> = self.held.drain().map(|(ino, _)| ino).collect();
-        held.sort_unstable();
-        for ino in held {
+        while let Some((ino, _pinned)) = self.held.pop_first() {
             self.free_if_unused(&self.node(ino)?)?;
         }
         // Without a journal, only a flush keeps the mark from overtaking the rest.
@@ -117,19 +124,20 @@ impl<E: HostEngine> Files<E> {
     }
 
     /// Keeps an inode alive without a name, as an open file does, until [`Self::release`].
-    pub fn hold(&mut self, ino: Ino) {
-        *self.held.entry(ino).or_default() += 1;
+    pub fn hold(&mut self, ino: Ino) -> Result {
+        let inode = self.node(ino)?.inode;
+        self.held.entry(ino).or_default().push(inode);
+        Ok(())
     }
 
     /// Undoes one [`Self::hold`], and frees the inode if nothing else keeps it.
     pub fn release(&mut self, ino: Ino) -> Result {
-        match self.held.remove(&ino).ok_or(disk::Error::Invalid)? {
-            1 => self.free_if_unused(&self.node(ino)?),
-            count => {
-                self.held.insert(ino, count - 1);
-                Ok(())
-            }
+        let holds = self.held.get_mut(&ino).ok_or(disk::Error::Invalid)?;
+        let _pinned = holds.pop();
+        if holds.is_empty() {
+            self.held.remove(&ino);
         }
+        self.free_if_unused(&self.node(ino)?)
     }
 
     /// The nearest time that the format can hold.
@@ -164,7 +172,8 @@ impl<E: HostEngine> Files<E> {
             let tx = self.engine.begin(work)?;
             let result = step(&tx);
             if result.as_ref().is_err_and(|error| error.is_fault()) {
-                self.nodes.clear();
+                // What the step has changed in memory alone must not be stored by a later one.
+                self.nodes.retain(|ino| self.held.contains_key(&ino));
                 if tx.has_changes() {
                     self.device().abort();
                 }
@@ -181,6 +190,19 @@ impl<E: HostEngine> Files<E> {
         }
     }
 
+    fn note_freeing(&self) {
+        self.has_freed.store(true, Ordering::Relaxed);
+    }
+
+    /// Data goes to the storage at once. An engine with no journal hands out freed blocks at once too, so
+    /// their freeing must be committed first, or a killed tool would leave data where a directory is.
+    fn prepare_for_new_data(&self) -> Result {
+        if !E::JOURNALED && self.has_freed.swap(false, Ordering::Relaxed) {
+            self.device().commit()?;
+        }
+        Ok(())
+    }
+
     /// Changes one inode in a transaction.
     fn change<R>(
         &self,
@@ -193,6 +215,8 @@ impl<E: HostEngine> Files<E> {
     }
 
     fn free_if_unused(&self, node: &Node<'_, E>) -> Result {
+        // A directory that has lost a name may have shrunk, whatever becomes of the inode.
+        self.note_freeing();
         if node.attributes().links > 0 || self.held.contains_key(&node.ino) {
             return Ok(());
         }

@@ -4,7 +4,7 @@
 
 use disk::namespace::{self, Handle, Namespace, Place};
 use disk::Error::{Exists, Invalid, NotEmpty, NotFound};
-use disk::{Attributes, Entry, Flags, Ino, Kind, NewInode, Work};
+use disk::{Attributes, Entry, Flags, Ino, Inode, Kind, NewInode, Work};
 use rustc_hash::FxHashSet;
 
 use super::{Error, Files, HostEngine, Node, Result, PROTECTED};
@@ -101,12 +101,12 @@ impl<E: HostEngine> Files<E> {
     pub fn create_unnamed(&mut self, dir: Ino, attributes: &Attributes) -> Result<Ino> {
         let new = self.new_inode(&Attributes { kind: Kind::File, ..*attributes }, &[]);
         let dir = self.growing_directory(dir)?;
-        let inode = self.transact(Work::Name, |tx| {
-            Namespace { engine: &self.engine, tx }.create_unnamed(&dir, new, |_| Ok(()))
+        let ino = self.transact(Work::Name, |tx| {
+            self.keep(Namespace { engine: &self.engine, tx }.create_unnamed(&dir, new, |_| Ok(()))?)
         })?;
         drop(dir);
-        self.hold(inode.ino);
-        Ok(inode.ino)
+        self.hold(ino)?;
+        Ok(ino)
     }
 
     /// Gives `ino` one more name.
@@ -168,6 +168,7 @@ impl<E: HostEngine> Files<E> {
                 names.rename(&from, &node, &to, other.as_ref(), None)
             }
         })?;
+        self.note_freeing();
         other.map_or(Ok(()), |replaced| self.free_if_unused(&replaced))
     }
 
@@ -181,7 +182,7 @@ impl<E: HostEngine> Files<E> {
     ) -> disk::Result {
         let new = self.new_inode(&Attributes::new(Kind::CharDevice, 0, node.now), &[]);
         let made = names.create_unnamed(from.dir, new, |_| Ok(()))?;
-        let whiteout = self.nodes.get(&self.engine, made.ino, node.now)?;
+        let whiteout = self.nodes.get(&self.engine, self.keep(made.clone())?, node.now)?;
         let result = names.rename(from, node, to, replaced, Some(&whiteout));
         if result.is_err_and(|error| !error.is_fault()) {
             self.nodes.remove(made.ino);
@@ -207,12 +208,17 @@ impl<E: HostEngine> Files<E> {
     fn make(&self, dir: Ino, name: &[u8], new: NewInode<'_>) -> Result<Ino> {
         let dir = self.vacancy(dir, name)?;
         self.transact(Work::Name, |tx| {
-            let inode =
-                Namespace { engine: &self.engine, tx }.create(&Place { dir: &dir, name }, new, |_| Ok(()))?;
-            let ino = inode.ino;
-            self.nodes.insert(inode)?;
-            Ok(ino)
+            self.keep(Namespace { engine: &self.engine, tx }.create(
+                &Place { dir: &dir, name },
+                new,
+                |_| Ok(()),
+            )?)
         })
+    }
+
+    fn keep(&self, made: Inode<E::Body>) -> disk::Result<Ino> {
+        let ino = made.ino;
+        self.nodes.insert(made).map(|_| ino)
     }
 
     fn remove(&self, dir: Ino, name: &[u8], is_dir: bool) -> Result {

@@ -15,9 +15,9 @@ use crate::platform::HostLock;
 /// How many inodes to keep. Engines leave hints in them that speed up the next operation.
 const KEPT: usize = 1024;
 
-type Shared<E> = Arc<HostLock<Inode<<E as disk::Engine>::Body>>>;
+pub(super) type Shared<E> = Arc<HostLock<Inode<<E as disk::Engine>::Body>>>;
 
-/// The inodes that were used last. Each is stored whenever it changes, so any can be dropped.
+/// The inodes that were used last. Each is stored whenever it changes, so an idle one can be dropped.
 pub(super) struct Nodes<E: HostEngine>(Mutex<FxHashMap<Ino, Shared<E>>>);
 
 impl<E: HostEngine> Nodes<E> {
@@ -45,8 +45,8 @@ impl<E: HostEngine> Nodes<E> {
         lock(&self.0).remove(&ino);
     }
 
-    pub(super) fn clear(&self) {
-        lock(&self.0).clear();
+    pub(super) fn retain(&self, keep: impl Fn(Ino) -> bool) {
+        lock(&self.0).retain(|&ino, _| keep(ino));
     }
 }
 

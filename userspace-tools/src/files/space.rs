@@ -120,6 +120,7 @@ impl<E: HostEngine> Files<E> {
 
     /// Shortens a file. An orphan record stands for as long as blocks remain past its end.
     pub(super) fn cut(&self, file: &Node<'_, E>, size: u64, touch: Option<Touch>) -> Result {
+        self.note_freeing();
         let inline = self.inline_data(file);
         let past_end = Span::onwards(FileBlock(size.div_ceil(self.block_size())));
         self.in_steps(file, past_end, touch, |tx, file, span| {
