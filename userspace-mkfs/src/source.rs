@@ -89,12 +89,16 @@ pub(crate) fn xattrs(path: &Path) -> io::Result<Vec<(Vec<u8>, Vec<u8>)>> {
     Ok(found)
 }
 
-/// Makes a system call that tells the length of its result when it is given no buffer.
+/// Makes a system call that fills a buffer, with a small one first: the kernel allocates as much as is offered.
 fn sized(call: impl Fn(&mut [u8]) -> Result<usize, Errno>) -> Result<Vec<u8>, Errno> {
-    let mut bytes = vec![0; call(&mut [])?];
-    if !bytes.is_empty() {
+    let attempt = |room| {
+        let mut bytes = vec![0; room];
         let len = call(&mut bytes)?;
         bytes.truncate(len);
+        Ok(bytes)
+    };
+    match attempt(256) {
+        Err(Errno::RANGE) => attempt(tools::files::MAX_VALUE_LEN),
+        result => result,
     }
-    Ok(bytes)
 }

@@ -9,9 +9,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{bail, ensure, Context, Result};
+use tools::storage::is_zero;
 use tools::{Access, Image, Memory, Storage};
 
 use crate::signatures;
+
+/// The shortest run of zeros that is not written out.
+const HOLE_LEN: usize = 64 << 10;
 
 /// Where the volume will go. Nothing has been written yet.
 pub(crate) struct Target<'a> {
@@ -136,16 +140,25 @@ impl Storage for Unfinished {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let (head, rest) = bytes.split_at(self.in_head(offset, bytes.len()));
+        let (head, mut rest) = bytes.split_at(self.in_head(offset, bytes.len()));
         if !head.is_empty() {
             self.head.write_at(offset, head)?;
         }
-        // Tables of zeros, such as Minix's inodes, leave a sparse image sparse.
-        let offset = offset + head.len() as u64;
-        if rest.len() >= 64 << 10 && tools::storage::is_zero(rest) {
-            return self.image.zero(offset, rest.len() as u64);
+        let mut offset = offset + head.len() as u64;
+        // Long runs of zeros, such as Minix's inode table, leave a sparse image sparse.
+        let is_hole = |piece: &[u8]| piece.len() == HOLE_LEN && is_zero(piece);
+        while !rest.is_empty() {
+            let in_hole = rest.chunks(HOLE_LEN).next().is_some_and(is_hole);
+            let len =
+                rest.chunks(HOLE_LEN).take_while(|piece| is_hole(piece) == in_hole).map(<[u8]>::len).sum();
+            if in_hole {
+                self.image.zero(offset, len as u64)?;
+            } else {
+                self.image.write_at(offset, &rest[..len])?;
+            }
+            (offset, rest) = (offset + len as u64, &rest[len..]);
         }
-        self.image.write_at(offset, rest)
+        Ok(())
     }
 
     /// Order does not matter until the head is written.
