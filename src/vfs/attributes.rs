@@ -128,6 +128,7 @@ impl<T: Operations> Table<T> {
         let change = || unsafe {
             to_result(c::setattr_prepare(map, dentry, request))?;
             let inode = Locked::<T>::assume((*dentry).d_inode);
+            inode.check_mutable()?;
             let changes = Changes { inode: &inode, map, request: &*request };
             T::change(&inode, &changes)?;
             if changes.has(c::ATTR_MODE) {

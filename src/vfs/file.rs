@@ -163,6 +163,9 @@ impl<T: Operations> Table<T> {
         unsafe {
             let file = (*(*fault).__bindgen_anon_1.vma).vm_file;
             let inode = Inode::<T>::of_file(file);
+            if inode.check_mutable().is_err() {
+                return c::vm_fault_reason_VM_FAULT_SIGBUS;
+            }
             let lock = &raw mut (*inode.mapping()).invalidate_lock;
             c::shim_sb_start_pagefault(inode.sb().raw());
             c::file_update_time(file);

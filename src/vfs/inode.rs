@@ -163,6 +163,11 @@ impl<T: FileSystem> Inode<T> {
         field!(self, i_flags) & flag != 0
     }
 
+    /// Fails for an immutable file. The VFS looks only when one is opened, which may have been earlier.
+    pub(super) fn check_mutable(&self) -> Result {
+        (!self.has_flag(c::S_IMMUTABLE)).then_some(()).ok_or(EPERM)
+    }
+
     /// What the filesystem keeps with the inode.
     pub(crate) fn data(&self) -> &T::Inode {
         // SAFETY: By the invariant.

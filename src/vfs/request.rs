@@ -76,6 +76,7 @@ impl<'a, T: Extents> Request<'a, T> {
 
     /// Moves an append to the end of the file, and shortens a write to what the limits allow.
     pub(crate) fn check_write(&mut self, held: &Held<'_, T>) -> Result {
+        self.inode.check_mutable()?;
         // SAFETY: By the invariants; the file is locked.
         from_ssize(unsafe { c::generic_write_checks(self.control_under(held, true)?, self.memory) }).map(drop)
     }

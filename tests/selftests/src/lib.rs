@@ -4,6 +4,7 @@
 
 mod cases;
 mod device;
+mod ioctl;
 mod kernel_log;
 pub mod pattern;
 pub mod runner;

@@ -169,6 +169,11 @@ impl Target {
         self.fs_type != "minix"
     }
 
+    /// For a test of what v2 has in common with ext4, if the size of a block does not matter to it.
+    pub(crate) fn features(&self) -> bool {
+        self.journaled() && self.block_size == V2.block_size
+    }
+
     pub(crate) fn few_links(&self) -> bool {
         self.links.is_some()
     }

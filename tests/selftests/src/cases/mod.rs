@@ -16,12 +16,18 @@ macro_rules! cases {
     (@ $condition:ident) => { crate::target::Target::$condition };
 }
 
+mod acls;
+mod administration;
 mod attributes;
 mod concurrency;
 mod damage;
 mod data;
 mod devices;
+mod direct;
 mod durability;
+mod fallocate;
+mod flags;
+mod handles;
 mod limits;
 mod listing;
 mod mapping;
@@ -30,7 +36,9 @@ mod names;
 mod rename;
 mod scale;
 mod space;
+mod temporary;
 mod worked_disk;
+mod xattrs;
 
 /// What nearly every test needs.
 mod prelude {
@@ -38,11 +46,12 @@ mod prelude {
     pub(super) use std::io::Write;
     pub(super) use std::os::unix::fs::{chown, symlink, FileExt, MetadataExt};
 
-    pub(super) use rustix::fs::{FileType, Mode, CWD};
+    pub(super) use rustix::fs::{FallocateFlags as Allocation, FileType, Mode, CWD};
     pub(super) use rustix::io::Errno;
     pub(super) use rustix::mount::MountFlags;
 
     pub(super) use crate::device::*;
+    pub(super) use crate::ioctl::*;
     pub(super) use crate::pattern::*;
     pub(super) use crate::system::*;
     pub(super) use crate::target::{KIB, MIB};
@@ -72,6 +81,14 @@ pub(crate) const QUICK: &[Group] = &[
     ("concurrency", concurrency::CASES),
     ("mounting", mounting::CASES),
     ("durability", durability::CASES),
+    ("xattrs", xattrs::CASES),
+    ("acls", acls::CASES),
+    ("fallocate", fallocate::CASES),
+    ("direct", direct::CASES),
+    ("temporary", temporary::CASES),
+    ("flags", flags::CASES),
+    ("administration", administration::CASES),
+    ("handles", handles::CASES),
     ("damage", damage::CASES),
     ("devices", devices::CASES),
     ("worked_disk", worked_disk::CASES),
