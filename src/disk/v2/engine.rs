@@ -202,8 +202,8 @@ impl<D: Device> Engine for Volume<D> {
         funding: Funding,
     ) -> Result<Mapping> {
         // The data may take the last available block, and still needs its place in the tree.
-        let funding = if funding == Funding::Reserved { Funding::Reserved } else { Funding::Spare };
-        Extents::new(self, tx, file, funding)?.allocate(span, funding)
+        let for_nodes = if funding == Funding::Reserved { Funding::Reserved } else { Funding::Spare };
+        Extents::new(self, tx, file, for_nodes)?.allocate(span, funding)
     }
 
     fn mark_written(&self, tx: &Tx<'_, Self>, file: &mut Inode<Body>, span: Span) -> Result<Progress> {
