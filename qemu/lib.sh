@@ -16,6 +16,9 @@ tree_packages() { sed 's/#.*//' "$TOP/qemu/packages" | xargs; }
 SYSTEM=$CACHE/$SUITE-$KERNEL_SERIES-$(tree_packages | cat - "$TOP/qemu/install-kernel" | sha256sum | cut -c1-12)
 TREE=$SYSTEM/tree
 
+# The debug kernel's folder under /kernel, named after what builds it.
+debug_kernel() { echo "debug-$(cat "$TOP"/qemu/{debug.config,build-debug-kernel} | sha256sum | cut -c1-12)"; }
+
 # Sets TREE_OPTIONS, with which bwrap makes a private mount namespace whose root is the tree, read-only.
 # The checkout is /src, the prepared kernel /kernel, and the test programs from crates.io /opt/suites.
 tree_options() {
