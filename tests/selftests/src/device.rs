@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Block devices of the guest: their bytes, their request counters, and loop devices.
+//! Block devices of the guest: their bytes, their request counters, loop devices and failing ones.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::process::Command;
 
-use crate::system::{command, run};
+use crate::system::{command, list, run};
 
 /// The file behind a [`Loop`].
 pub(crate) const IMAGE: &str = "/tmp/selftest.img";
@@ -77,5 +78,58 @@ impl Drop for Loop {
         // A device that a failed test left mounted detaches itself at the unmount.
         command(&format!("losetup --detach {}", self.0));
         let _ = fs::remove_file(IMAGE);
+    }
+}
+
+/// What a [`Fallible`] disk refuses.
+#[derive(Clone, Copy)]
+pub(crate) enum Failure {
+    None,
+    Reads,
+    Writes,
+    Everything,
+}
+
+/// A device-mapper device that passes requests on to another, until it is told to fail.
+pub(crate) struct Fallible {
+    pub(crate) path: String,
+    below: String,
+    sectors: u64,
+}
+
+fn dmsetup(arguments: &[&str]) {
+    let output = Command::new("dmsetup").arg("--noudevsync").args(arguments).output().unwrap();
+    assert!(output.status.success(), "dmsetup {arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+impl Fallible {
+    const NAME: &str = "fallible";
+
+    pub(crate) fn over(below: &str, size: u64) -> Self {
+        if !fs::exists("/sys/class/misc/device-mapper").unwrap() {
+            run("modprobe dm-flakey");
+        }
+        let sectors = size / 512;
+        dmsetup(&["create", Self::NAME, "--table", &format!("0 {sectors} linear {below} 0")]);
+        let holders = list(below.replace("/dev/", "/sys/block/") + "/holders");
+        Self { path: format!("/dev/{}", holders[0]), below: below.into(), sectors }
+    }
+
+    /// Takes effect at once, with no sync or freeze of the volume.
+    pub(crate) fn fail(&self, failure: Failure) {
+        let target = match failure {
+            Failure::None => format!("linear {} 0", self.below),
+            Failure::Reads => format!("flakey {} 0 0 9999 1 error_reads", self.below),
+            Failure::Writes => format!("flakey {} 0 0 9999 1 error_writes", self.below),
+            Failure::Everything => "error".into(),
+        };
+        dmsetup(&["load", Self::NAME, "--table", &format!("0 {} {target}", self.sectors)]);
+        dmsetup(&["resume", "--nolockfs", Self::NAME]);
+    }
+}
+
+impl Drop for Fallible {
+    fn drop(&mut self) {
+        command(&format!("dmsetup --noudevsync remove --deferred {}", Self::NAME));
     }
 }

@@ -11,4 +11,5 @@ pub mod runner;
 pub mod snapshot;
 mod system;
 mod target;
+mod turmoil;
 mod volume;

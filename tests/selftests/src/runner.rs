@@ -8,16 +8,17 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use crate::cases::{Case, Group, LONG, QUICK};
+use crate::cases::{Case, Group, INJECTED, LONG, QUICK};
 use crate::kernel_log::KernelLog;
 use crate::target::{Target, TARGETS};
 use crate::volume::Volume;
 
 const USAGE: &str = "\
-usage: selftests [--long] [--list] [--formats NAME,...] [WORD]...
+usage: selftests [--long | --inject] [--list] [--formats NAME,...] [WORD]...
 
 Runs the tests whose names contain a WORD (all, if none is given) in a guest of qemu/run, on $DISK0, which
-it overwrites. --long runs the tests of scale instead of the quick ones.";
+it overwrites. In place of the quick tests, --long runs those of scale, and --inject those that have the debug
+kernel inject faults.";
 
 /// One test on one target.
 struct Job {
@@ -29,7 +30,6 @@ struct Job {
 struct Plan {
     jobs: Vec<Job>,
     only_list: bool,
-    patience: Duration,
 }
 
 fn find_target(name: &str) -> Result<&'static Target, String> {
@@ -40,13 +40,14 @@ fn find_target(name: &str) -> Result<&'static Target, String> {
 }
 
 fn plan(mut arguments: impl Iterator<Item = String>) -> Result<Plan, String> {
-    let mut plan = Plan { jobs: Vec::new(), only_list: false, patience: Duration::from_secs(300) };
+    let mut plan = Plan { jobs: Vec::new(), only_list: false };
     let mut targets: Vec<_> = TARGETS.iter().filter(|target| target.ours()).collect();
     let mut groups: &[Group] = QUICK;
     let mut words = Vec::new();
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
-            "--long" => (groups, plan.patience) = (LONG, Duration::from_secs(3600)),
+            "--long" => groups = LONG,
+            "--inject" => groups = INJECTED,
             "--list" => plan.only_list = true,
             "--formats" => {
                 targets =
@@ -70,6 +71,11 @@ fn plan(mut arguments: impl Iterator<Item = String>) -> Result<Plan, String> {
         return Err(format!("no test on these formats matches {words:?}; --list shows the tests"));
     }
     Ok(plan)
+}
+
+/// How long a test may take: `$PATIENCE` seconds, or five minutes.
+fn patience() -> Duration {
+    Duration::from_secs(env::var("PATIENCE").ok().and_then(|seconds| seconds.parse().ok()).unwrap_or(300))
 }
 
 fn comment(text: &str) {
@@ -139,7 +145,7 @@ pub fn main() -> ExitCode {
     panic::set_hook(Box::new(|info| comment(&info.to_string())));
     // The kernel would drop the names of tests that come quickly.
     fs::write("/proc/sys/kernel/printk_devkmsg", "on\n").unwrap();
-    let watchdog = start_watchdog(plan.patience);
+    let watchdog = start_watchdog(patience());
     println!("KTAP version 1\n1..{}", plan.jobs.len());
     let mut status = ExitCode::SUCCESS;
     for (number, job) in (1..).zip(&plan.jobs) {

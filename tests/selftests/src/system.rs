@@ -4,6 +4,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{self, AssertUnwindSafe};
@@ -150,10 +151,18 @@ pub(crate) struct Mapping {
 
 impl Mapping {
     pub(crate) fn new(file: &File, len: usize, flags: MapFlags) -> Self {
+        Self::try_new(file, len, flags).unwrap()
+    }
+
+    pub(crate) fn try_shared(file: &File, len: usize) -> Result<Self, Errno> {
+        Self::try_new(file, len, MapFlags::SHARED)
+    }
+
+    fn try_new(file: &File, len: usize, flags: MapFlags) -> Result<Self, Errno> {
         // SAFETY: The kernel chooses the address, so no existing memory is replaced.
         let start =
             unsafe { mm::mmap(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, flags, file, 0) };
-        Self { start: start.unwrap().cast(), len }
+        Ok(Self { start: start?.cast(), len })
     }
 
     pub(crate) fn shared(file: &File, len: usize) -> Self {
@@ -179,12 +188,20 @@ impl Mapping {
 
     /// Gives the mapping from `from` on to pwrite(2) without touching it, so that any fault is the kernel's.
     pub(crate) fn write_to(&self, from: usize, file: &File, offset: u64) -> io::Result<usize> {
-        use std::os::fd::AsRawFd;
         assert!(from <= self.len);
         let source = self.start.wrapping_add(from).cast();
         // SAFETY: The kernel checks the buffer and only reads it.
         let written = unsafe { libc::pwrite(file.as_raw_fd(), source, self.len - from, offset as i64) };
         usize::try_from(written).map_err(|_| io::Error::last_os_error())
+    }
+
+    /// Has read(2) fill the mapping from `from` on, likewise.
+    pub(crate) fn read_from(&self, from: usize, source: &impl AsRawFd) -> io::Result<usize> {
+        assert!(from <= self.len);
+        let target = self.start.wrapping_add(from).cast();
+        // SAFETY: The range is within the mapping, and no reference into it exists.
+        let read = unsafe { libc::read(source.as_raw_fd(), target, self.len - from) };
+        usize::try_from(read).map_err(|_| io::Error::last_os_error())
     }
 }
 

@@ -174,6 +174,11 @@ impl Target {
         self.journaled() && self.block_size == V2.block_size
     }
 
+    /// For a test of failing disks: one format of each engine.
+    pub(crate) fn fallible(&self) -> bool {
+        self.default_format() || self.name == MINIX3.name
+    }
+
     pub(crate) fn few_links(&self) -> bool {
         self.links.is_some()
     }

@@ -49,7 +49,10 @@ impl Image {
         };
         if access == Access::Write {
             refuse_loop_backing(Path::new("/sys/block"), &metadata)?;
-            if !is_device {
+            if is_device {
+                // A write that failed while it was mounted is reported to the next sync, and is not ours.
+                let _ = file.sync_data();
+            } else {
                 lock_file(&file)?;
             }
         }

@@ -25,9 +25,11 @@ mod data;
 mod devices;
 mod direct;
 mod durability;
+mod failures;
 mod fallocate;
 mod flags;
 mod handles;
+mod injection;
 mod limits;
 mod listing;
 mod mapping;
@@ -36,6 +38,7 @@ mod names;
 mod rename;
 mod scale;
 mod space;
+mod stress;
 mod temporary;
 mod worked_disk;
 mod xattrs;
@@ -91,7 +94,11 @@ pub(crate) const QUICK: &[Group] = &[
     ("handles", handles::CASES),
     ("damage", damage::CASES),
     ("devices", devices::CASES),
+    ("failures", failures::CASES),
+    ("stress", stress::CASES),
     ("worked_disk", worked_disk::CASES),
 ];
 
 pub(crate) const LONG: &[Group] = &[("scale", scale::CASES)];
+
+pub(crate) const INJECTED: &[Group] = &[("injection", injection::CASES)];
