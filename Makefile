@@ -5,7 +5,8 @@ KDIR ?= /lib/modules/$(shell uname -r)/build
 
 .PHONY: all module tools run test test-long xfstests lint format modules clean help
 
-all: module tools ## Build build/cse451fs.ko and the tools in build/bin
+all: ## Build build/cse451fs.ko and the tools in build/bin
+	@$(ENTER) qemu/build all
 
 module: ## Build only the module
 	@$(ENTER) qemu/build module

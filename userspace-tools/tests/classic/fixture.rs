@@ -39,15 +39,16 @@ pub(crate) fn pattern(seed: u64, len: u64) -> Vec<u8> {
     (0..len).map(|at| ((7 * at + seed) % 251) as u8).collect()
 }
 
-pub(crate) fn skip(what: &str, why: &str) {
+pub(crate) fn skip(why: &str) {
     // Past the test runner, which captures `eprintln!`.
+    let what = std::thread::current().name().unwrap_or_default().to_owned();
     std::io::stderr().write_all(format!("ok - {what} # SKIP {why}\n").as_bytes()).unwrap();
 }
 
 /// Runs a program of util-linux, or says that `test` is skipped for the lack of it.
-pub(crate) fn util_linux(test: &str, command: &mut Command) -> Option<Output> {
+pub(crate) fn util_linux(command: &mut Command) -> Option<Output> {
     let why = format!("{} is not installed", command.get_program().to_string_lossy());
-    command.output().inspect_err(|_| skip(test, &why)).ok()
+    command.output().inspect_err(|_| skip(&why)).ok()
 }
 
 pub(crate) fn is_damage<T>(result: files::Result<T>) -> bool {
@@ -221,9 +222,7 @@ impl Disk {
             return;
         }
         let file = self.to_file();
-        if let Some(output) =
-            util_linux("a second opinion", Command::new("fsck.minix").arg("-f").arg(file.path()))
-        {
+        if let Some(output) = util_linux(Command::new("fsck.minix").arg("-f").arg(file.path())) {
             assert!(output.status.success(), "{output:?} for {:?}", self.layout);
         }
     }

@@ -49,7 +49,7 @@ fn assert_blkid_finds_nothing(head: &[u8], bytes: u64) {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, head).unwrap();
     file.as_file().set_len(bytes).unwrap();
-    if let Some(output) = util_linux("blkid on v1", Command::new("blkid").arg("-p").arg(file.path())) {
+    if let Some(output) = util_linux(Command::new("blkid").arg("-p").arg(file.path())) {
         assert_eq!(output.status.code(), Some(2), "{bytes} bytes: {output:?}");
     }
 }

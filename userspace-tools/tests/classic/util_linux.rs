@@ -18,7 +18,7 @@ fn mkfs_minix(options: Options, kib: u64) -> Option<tempfile::NamedTempFile> {
     command.arg(options.format.name().replace("minix", "-"));
     command.args(options.name_len.map(|len| format!("-n{len}")));
     command.args(options.inodes.map(|inodes| format!("-i{inodes}")));
-    let output = util_linux("agreement with mkfs.minix", command.arg(file.path()))?;
+    let output = util_linux(command.arg(file.path()))?;
     assert!(output.status.success(), "{output:?}");
     Some(file)
 }

@@ -89,7 +89,7 @@ fn the_sample_reads_and_changes() {
     // Cargo runs tests in their package's folder.
     let sample = Path::new("../../shared/samples/worked-disk.img.gz");
     if !sample.exists() {
-        return skip("the worked disk's sample", "../shared/samples is not there");
+        return skip("../shared/samples is not there");
     }
     read_and_change(&Command::new("gzip").arg("-dc").arg(sample).output().unwrap().stdout);
 }

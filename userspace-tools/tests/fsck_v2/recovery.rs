@@ -51,7 +51,7 @@ fn crashed() -> Disk {
         let failing = Arc::new(Failing(disk.memory.clone(), AtomicI64::new(writes)));
         let Volume::V2(mut files) = volume::open(failing, None, Mode::Write).ok()? else { panic!("not v2") };
         files.create(files.root(), b"new", &new(Kind::File)).unwrap();
-        files.hold(files.resolve(b"/sparse").unwrap());
+        files.hold(files.resolve(b"/sparse").unwrap()).unwrap();
         files.unlink(files.root(), b"sparse").unwrap();
         assert!(files.sync().is_err());
         (disk.journal().scan().unwrap().transactions > 0).then_some(disk)

@@ -131,7 +131,7 @@ fn a_lookup_among_50_000_names_goes_down_three_levels() {
 }
 
 #[test]
-#[ignore = "takes long"]
+#[ignore = "make test-long runs it"]
 fn a_lookup_among_1_000_000_names_goes_down_three_levels() {
     assert!(blocks_per_lookup(1_000_000) <= 2 * 3);
 }

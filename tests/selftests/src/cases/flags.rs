@@ -120,10 +120,11 @@ fn access_times_can_be_turned_off(v: &mut Volume) {
 }
 
 fn lazy_times_reach_the_disk(v: &mut Volume) {
-    let ends: [(&str, &dyn Fn(&Volume)); 3] = [
-        ("unmount", &|_| ()),
-        ("syncfs", &|v| (v.sync(), shut_down(Save::Nothing).unwrap()).1),
-        ("fsync", &|_| (open("file").sync_all().unwrap(), shut_down(Save::Nothing).unwrap()).1),
+    type End = fn(&Volume);
+    let ends: [(&str, End); 3] = [
+        ("unmount", |_| ()),
+        ("syncfs", |v| (v.sync(), shut_down(Save::Nothing).unwrap()).1),
+        ("fsync", |_| (open("file").sync_all().unwrap(), shut_down(Save::Nothing).unwrap()).1),
     ];
     put("file", pattern(1, PAGE));
     for (name, end) in ends {

@@ -129,11 +129,12 @@ fn writing_drops_capabilities(v: &mut Volume) {
     const NAME: &str = "security.capability";
     // Revision 2, effective, with CAP_NET_RAW permitted.
     let capability = [0x0200_0001_u32, 1 << 13, 0, 0, 0].map(u32::to_le_bytes).concat();
-    let changes: [(&str, &dyn Fn(&File)); 4] = [
-        ("write", &|file| file.write_all_at(b"x", 0).unwrap()),
-        ("truncate", &|file| file.set_len(3).unwrap()),
-        ("fallocate", &|file| rustix::fs::fallocate(file, Allocation::empty(), 0, MIB).unwrap()),
-        ("chown", &|file| std::os::unix::fs::fchown(file, Some(1), None).unwrap()),
+    type Change = fn(&File);
+    let changes: [(&str, Change); 4] = [
+        ("write", |file| file.write_all_at(b"x", 0).unwrap()),
+        ("truncate", |file| file.set_len(3).unwrap()),
+        ("fallocate", |file| rustix::fs::fallocate(file, Allocation::empty(), 0, MIB).unwrap()),
+        ("chown", |file| std::os::unix::fs::fchown(file, Some(1), None).unwrap()),
     ];
     for (name, _) in changes {
         put(name, "program");
