@@ -97,6 +97,17 @@ fn an_inode_whose_entry_is_spoilt_goes_to_lost_and_found() {
 }
 
 #[test]
+fn a_size_that_is_worked_out_leaves_no_indirect_block_past_the_end() {
+    let disk = Disk::populated(Options::new(Format::Minix1));
+    let mut tree = disk.tree();
+    disk.edit_block(599u64, |bytes| bytes.fill(0));
+    disk.edit("/a/b/c/deep", |record| (record.size, record.pointers[8]) = (u32::MAX, 599));
+    disk.assert_repairs("impossible size");
+    tree.get_mut("/a/b/c/deep").unwrap().1.resize(3 * KIB as usize, 0);
+    assert!(disk.tree() == tree);
+}
+
+#[test]
 fn a_cycle_of_directories_is_opened() {
     on_each(|disk, _| {
         let a = disk.ino("/a");

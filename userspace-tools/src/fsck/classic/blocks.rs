@@ -16,7 +16,7 @@ use super::{Checker, Live};
 const COPY_BYTES: u64 = 128 << 20;
 
 /// A pointer, and where it is.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 struct Pointer {
     ino: Ino,
     /// The indirect block that holds it, or none for the inode.
@@ -47,12 +47,13 @@ struct Queues {
 pub(super) struct Owned {
     /// In the order of the file.
     pub(super) data: Vec<(FileBlock, BlockNo)>,
-    tables: Vec<BlockNo>,
+    /// The pointers to its indirect blocks.
+    tables: Vec<Pointer>,
 }
 
 impl Owned {
     pub(super) fn blocks(&self) -> impl Iterator<Item = BlockNo> {
-        self.data.iter().map(|&(_, block)| block).chain(self.tables.iter().copied())
+        self.data.iter().map(|&(_, block)| block).chain(self.tables.iter().map(|table| table.block))
     }
 }
 
@@ -182,24 +183,37 @@ impl Checker<'_, '_> {
     /// The blocks of an inode whose pointers are sound.
     pub(super) fn owned(&self, record: &Record) -> Result<Owned> {
         let mut owned = Owned::default();
-        for ((height, span), pointer) in self.layout.roots().zip(record.pointers) {
-            self.collect(&mut owned, pointer, height, span.start)?;
+        for (index, (height, span)) in self.layout.roots().enumerate() {
+            let (block, start) = (BlockNo(record.pointers[index].into()), span.start);
+            self.collect(&mut owned, Pointer { index, block, height, start, ..Pointer::default() })?;
         }
         Ok(owned)
     }
 
-    fn collect(&self, owned: &mut Owned, pointer: u32, height: u32, start: FileBlock) -> Result {
-        let block = BlockNo(pointer.into());
-        match height.checked_sub(1) {
-            _ if pointer == 0 => {}
-            None => owned.data.push((start, block)),
-            Some(lower) => {
-                owned.tables.push(block);
-                for (pointer, index) in self.pointers(&self.device, block)?.into_iter().zip(0..) {
-                    self.collect(owned, pointer, lower, start.plus(index << self.layout.reach_bits(lower)))?;
+    fn collect(&self, owned: &mut Owned, pointer: Pointer) -> Result {
+        match pointer.height.checked_sub(1) {
+            _ if pointer.block == BlockNo(0) => {}
+            None => owned.data.push((pointer.start, pointer.block)),
+            Some(height) => {
+                owned.tables.push(pointer);
+                let table = Some(pointer.block);
+                for (index, block) in self.pointers(&self.device, pointer.block)?.into_iter().enumerate() {
+                    let start = pointer.start.plus((index as u64) << self.layout.reach_bits(height));
+                    let block = BlockNo(block.into());
+                    self.collect(owned, Pointer { table, index, block, height, start, ..pointer })?;
                 }
             }
         }
         Ok(())
+    }
+
+    /// Frees the indirect blocks of `ino` that lie wholly past its data, and returns where that ends.
+    pub(super) fn drop_idle_tables(&mut self, ino: Ino, owned: &Owned) -> Result<FileBlock> {
+        let end = owned.data.last().map_or(FileBlock(0), |(at, _)| at.plus(1));
+        for &table in owned.tables.iter().filter(|table| table.start >= end) {
+            self.claimed.set(table.block.0, false);
+            self.repoint(Pointer { ino, ..table }, BlockNo(0))?;
+        }
+        Ok(end)
     }
 }

@@ -138,7 +138,7 @@ impl Checker<'_, '_> {
             // A directory gets its size when its entries are written anew.
             if size.is_none() && kind == Kind::File {
                 self.damage(ino, format_args!("has the impossible size {}", record.size));
-                let end = owned.data.last().map_or(0, |(at, _)| (at.0 + 1) << self.layout.block_bits());
+                let end = self.drop_idle_tables(ino, &owned)?.0 << self.layout.block_bits();
                 self.change_record(ino, |record| record.size = end.min(self.layout.capacity()) as u32)?;
             }
             kept.push(live);
