@@ -182,7 +182,7 @@ impl Layout {
     }
 
     /// Whether `other` describes the same volume.
-    pub(super) fn agrees_with(&self, other: &Self) -> bool {
+    pub fn agrees_with(&self, other: &Self) -> bool {
         let identity = |layout: &Self| {
             let Self { block_bits, blocks, journal_blocks, group_blocks, root, uuid, writable, .. } = *layout;
             (block_bits, blocks, journal_blocks, group_blocks, root, uuid, writable)

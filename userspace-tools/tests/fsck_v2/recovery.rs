@@ -12,7 +12,7 @@ use cse451fs_tools::volume::{self, journal_geometry, Mode, Volume};
 use cse451fs_tools::{Memory, Storage};
 use disk::v2::block::BlockKind;
 use disk::v2::ondisk::{RawInode, Superblock};
-use disk::{BlockNo, Format, Kind};
+use disk::{BlockNo, Device, Format, Kind};
 use zerocopy::FromBytes;
 
 use crate::fixture::{new, Disk};
@@ -148,6 +148,20 @@ fn either_superblock_restores_the_other() {
     assert!(disk.mend("superblock, at byte") == sound.tree());
     disk.forge_superblocks(&disk.copies(), |superblock| superblock.ready = [0; 256]);
     assert!(disk.mend("says it never was") == sound.tree());
+}
+
+#[test]
+fn a_geometry_that_only_the_journal_has_is_a_problem() {
+    let sound = Disk::small();
+    let forged = sound.clone();
+    forged.forge_superblocks(&forged.copies(), |superblock| superblock.root += 1);
+    let device = volume::device(forged.memory.clone(), &disk::Layout::V2(forged.layout));
+    let copies = forged.copies().map(|(block, _)| device.read(block).unwrap());
+    assert!(sound.journal().commit(&copies, || Err(io::Error::other("a power cut"))).is_err());
+
+    assert_eq!(sound.preen(false), Verdict::Unrepaired);
+    assert!(sound.journal().needs_replay());
+    sound.mend("another geometry");
 }
 
 #[test]

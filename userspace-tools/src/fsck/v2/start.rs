@@ -154,6 +154,10 @@ impl Replayed {
         if !this.layout.is_writable() {
             return Err(Flaw::Features(this.layout.superblock().read_only.get()).into());
         }
+        // Mounting refuses that, and only after it has replayed the journal.
+        if !this.layout.agrees_with(&layout) {
+            findings.add("the journal holds a superblock with another geometry");
+        }
         if this.layout.superblock().state.get() & Superblock::DAMAGED != 0 {
             findings.add("the volume is marked as damaged");
         }
