@@ -3,6 +3,7 @@
 //! A volume with every structure in it, and the means to damage it and to see what is left.
 
 use std::collections::BTreeMap;
+use std::error::Error;
 use std::io;
 use std::sync::Arc;
 
@@ -85,29 +86,38 @@ impl Disk {
     }
 
     pub(crate) fn tree(&self) -> Tree {
-        let (files, mut tree) = (self.mount(Mode::Read), Tree::new());
+        self.try_tree().unwrap()
+    }
+
+    /// Everything on the volume, unless the engine meets an error on the way.
+    pub(crate) fn try_tree(&self) -> Result<Tree, Box<dyn Error>> {
+        let Volume::V2(files) = volume::open(self.memory.clone(), None, Mode::Read)? else {
+            panic!("not v2")
+        };
+        let mut tree = Tree::new();
         let mut waiting = vec![(String::new(), files.root())];
         while let Some((path, ino)) = waiting.pop() {
-            let (stat, mut content) = (files.stat(ino).unwrap(), Vec::new());
+            let (stat, mut content) = (files.stat(ino)?, Vec::new());
             match stat.kind {
                 Kind::File => {
                     content.resize(stat.size.min(1 << 20) as usize, 0);
-                    assert_eq!(files.read(ino, 0, &mut content).unwrap(), content.len());
+                    assert_eq!(files.read(ino, 0, &mut content)?, content.len());
                 }
-                Kind::Symlink => content = files.read_link(ino).unwrap(),
+                Kind::Symlink => content = files.read_link(ino)?,
                 Kind::Directory => {
-                    for child in files.list(ino).unwrap() {
-                        assert_eq!(files.lookup(ino, &child.name), Ok(child.entry.ino));
+                    for child in files.list(ino)? {
+                        assert_eq!(files.lookup(ino, &child.name)?, child.entry.ino);
                         waiting.push((format!("{path}/{}", child.name.escape_ascii()), child.entry.ino));
                     }
                 }
                 _ => {}
             }
-            let names = files.list_xattrs(ino).unwrap().into_iter();
-            let attributes = names.map(|name| (name.clone(), files.xattr(ino, &name).unwrap())).collect();
+            let names = files.list_xattrs(ino)?.into_iter();
+            let attributes = names.map(|name| files.xattr(ino, &name).map(|value| (name, value)));
+            let attributes = attributes.collect::<Result<_, _>>()?;
             tree.insert(path, Seen { ino, mode: stat.mode(), content, attributes });
         }
-        tree
+        Ok(tree)
     }
 
     pub(crate) fn offset(&self, block: BlockNo) -> u64 {

@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Damage by the thousand: flipped bits, destroyed blocks, and noise under a right checksum.
+//!
+//! `CSE451FS_FLIPS` and `CSE451FS_FORGERIES` set the numbers of cases.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,7 +13,8 @@ use disk::v2::block::{BlockKind, Tag};
 use disk::v2::items::NamedEntry;
 use disk::v2::node::Node;
 use disk::v2::ondisk::HEADER_LEN;
-use disk::{BlockNo, Ino, Kind};
+use disk::v2::Place;
+use disk::{BlockNo, Engine, Error, Ino, Kind};
 use fastrand::Rng;
 
 use crate::fixture::{new, Disk, Tree};
@@ -47,21 +50,39 @@ fn the_fixture_is_clean_and_has_every_kind_of_block() {
     assert_eq!(highest(BlockKind::Chain), Some(5));
 }
 
+/// Whether the engine, with no help from fsck, refuses to use `block`.
+fn engine_notices(disk: &Disk, block: BlockNo, metadata: &[(BlockNo, Tag)]) -> bool {
+    match metadata.iter().find(|&&(number, _)| number == block) {
+        // Reading files needs no map, but finding one by its handle does.
+        Some((_, tag)) if tag.kind == BlockKind::Map => {
+            let first = disk.layout.block_at(Place { group: tag.owner as u32, chunk: tag.level, bit: 0 });
+            let found = disk.mount(Mode::Read).engine().load_untrusted(disk.layout.ino_at(first, 0));
+            found.err() == Some(Error::Checksum(block))
+        }
+        _ => disk.try_tree().is_err(),
+    }
+}
+
 #[test]
 fn a_flipped_bit_is_found_and_costs_nothing() {
     for sound in disks() {
         let (tree, metadata, layout) = (sound.tree(), sound.metadata(), sound.layout);
         let fixed =
             [(1024, 512), (sound.offset(layout.backup()), 512), (sound.offset(layout.journal().0), 1024)];
-        for seed in 0..cases("CSE451FS_FLIPS", 400) / 2 {
+        let count = cases("CSE451FS_FLIPS", 400) / 2;
+        for seed in 0..count {
             let (mut rng, disk) = (Rng::with_seed(seed), sound.clone());
             let block = (disk.offset(pick(&mut rng, &metadata)), layout.block_size().into());
             let (start, len) = fixed.get(rng.usize(..30)).copied().unwrap_or(block);
             disk.flip(start + rng.u64(..len), rng.u8(..8));
+            // Only fsck looks at the backup.
+            let block = BlockNo(start / u64::from(layout.block_size()));
+            assert!(block == layout.backup() || engine_notices(&disk, block, &metadata), "seed {seed}");
             assert_eq!(disk.problems().len(), 1, "seed {seed}: {:#?}", disk.problems());
             disk.repair();
             assert!(disk.tree() == tree, "seed {seed}");
         }
+        println!("figure: {count} bits flipped, with blocks of {} bytes", layout.block_size());
     }
 }
 
@@ -88,8 +109,19 @@ fn described(disk: &Disk, tree: &Tree, block: BlockNo, tag: Tag) -> (BTreeSet<In
 #[test]
 fn a_destroyed_block_costs_only_what_it_described() {
     for sound in disks() {
-        let before = sound.tree();
-        for (block, tag) in sound.metadata() {
+        let (before, metadata, layout) = (sound.tree(), sound.metadata(), sound.layout);
+        let fixed = [layout.primary().0, layout.backup(), layout.journal().0];
+        for block in fixed {
+            let disk = sound.clone();
+            disk.destroy(block);
+            assert!(disk.mend("superblock") == before, "something went with block {block}");
+        }
+        println!(
+            "figure: {} blocks of {} bytes destroyed",
+            fixed.len() + metadata.len(),
+            layout.block_size()
+        );
+        for (block, tag) in metadata {
             let disk = sound.clone();
             disk.destroy(block);
             let after = disk.mend(&format!("block {block} "));
