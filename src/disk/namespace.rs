@@ -78,16 +78,18 @@ impl<E: Engine> Namespace<'_, '_, E> {
         let is_dir = new.attributes.kind == Kind::Directory;
         new.attributes.links = if is_dir { 2 } else { 1 };
 
+        let mut made = None;
         place.dir.edit(self.tx, Some(Touch::Content), |dir| {
             let links = if is_dir { self.one_more_link(&dir.attributes)? } else { dir.attributes.links };
-            let inode = self.make(dir, &new, |dir, inode| {
+            self.make(dir, &new, &mut made, |dir, inode| {
                 prepare(inode)?;
                 let entry = Entry { ino: inode.ino, kind: Some(inode.attributes.kind) };
                 self.engine.add_entry(self.tx, dir, place.name, entry)
             })?;
             dir.attributes.links = links;
-            Ok(inode)
-        })
+            Ok(())
+        })?;
+        made.ok_or(Error::Invalid)
     }
 
     /// Makes a file with no name, near `dir`. It is an orphan until [`Self::link`] names it.
@@ -98,7 +100,9 @@ impl<E: Engine> Namespace<'_, '_, E> {
         prepare: impl FnOnce(&mut Inode<E::Body>) -> Result,
     ) -> Result<Inode<E::Body>> {
         new.attributes.links = 0;
-        dir.edit(self.tx, None, |dir| self.make(dir, &new, |_, inode| prepare(inode)))
+        let mut made = None;
+        dir.edit(self.tx, None, |dir| self.make(dir, &new, &mut made, |_, inode| prepare(inode)))?;
+        made.ok_or(Error::Invalid)
     }
 
     /// Gives another name to an inode that is not a directory.
@@ -158,26 +162,28 @@ impl<E: Engine> Namespace<'_, '_, E> {
         self.arrive(second_inode, first)
     }
 
-    /// Makes an inode and lets `finish` complete it, or frees it again.
+    /// Makes an inode and lets `finish` complete it, or frees it again. It stays in `made`, since each
+    /// layer that returned it would have a copy on the kernel's small stack.
     fn make(
         &self,
         dir: &mut Inode<E::Body>,
         new: &NewInode<'_>,
+        made: &mut Option<Inode<E::Body>>,
         finish: impl FnOnce(&mut Inode<E::Body>, &mut Inode<E::Body>) -> Result,
-    ) -> Result<Inode<E::Body>> {
+    ) -> Result {
         check_owner(self.engine, new.attributes.uid, new.attributes.gid)?;
         if new.target.len() > self.engine.limits().target_len as usize {
             return Err(Error::NameTooLong);
         }
-        let mut inode = self.engine.make_inode(self.tx, dir, new)?;
-        if let Err(error) = finish(dir, &mut inode) {
-            self.engine.unmake_inode(self.tx, inode)?;
+        let inode = made.insert(self.engine.make_inode(self.tx, dir, new)?);
+        if let Err(error) = finish(dir, inode) {
+            made.take().map_or(Ok(()), |inode| self.engine.unmake_inode(self.tx, inode))?;
             return Err(error);
         }
-        if self.engine.has_attributes(&inode) {
-            self.engine.store(self.tx, &inode)?;
+        if self.engine.has_attributes(inode) {
+            self.engine.store(self.tx, inode)?;
         }
-        Ok(inode)
+        Ok(())
     }
 
     /// Adds an entry for `inode`.

@@ -72,21 +72,29 @@ impl<E: Volume> Mount<E> {
 
         let credits = draft.xattr_sizes().map(Work::Attribute).map(|work| engine.credits(work));
         let credits = credits.fold(engine.credits(Work::Name), |sum, credits| sum + credits);
-        let create = |tx: &Transaction<'_>| {
+        // An inode is large, and each layer that returned it would have a copy on the stack.
+        let mut made = None;
+        let mut create = |tx: &Transaction<'_>| {
             let names = Namespace { engine, tx };
             let inherit = |inode: &mut _| add_xattrs(engine, tx, &draft, inode);
             match name {
                 Some(name) => names.create(&Place { dir, name }, new, inherit),
                 None => names.create_unnamed(dir, new, inherit),
             }
+            .map(|inode| made = Some(inode))
         };
-        let inode = Self::with_room(dir.sb(), || this.transact_within(credits, create))?;
-        this.finish(draft, inode)
+        Self::with_room(dir.sb(), || this.transact_within(credits, &mut create))?;
+        this.finish(draft, &mut made)
     }
 
     /// Brings a new inode into memory. Kept apart so that its copies are not on the stack during I/O.
     #[inline(never)]
-    fn finish<'a>(&self, draft: Draft<'a, Self>, inode: disk::Inode<E::Body>) -> Result<NewInode<'a, Self>> {
+    fn finish<'a>(
+        &self,
+        draft: Draft<'a, Self>,
+        made: &mut Option<disk::Inode<E::Body>>,
+    ) -> Result<NewInode<'a, Self>> {
+        let inode = made.take().ok_or(EIO)?;
         let ino = inode.ino;
         let (description, node) = self.admit(inode);
         draft.finish(ino.0, &description, node).map_err(|_| {
