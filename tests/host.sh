@@ -11,6 +11,6 @@ trap 'rm -rf "$WORK"; finish' EXIT
 # $WORK at /share.
 in_guest() {
 	truncate -s "$2" "$WORK/disk.img"
-	qemu/run --virtio "$WORK/disk.img" --share "$WORK" --timeout "$3" "${@:4}" -- \
-		env FORMATS="${FORMATS-}" OPERATIONS="${OPERATIONS-}" "tests/guest/$1"
+	qemu/run --virtio "$WORK/disk.img" --share "$WORK" --cpus "${CPUS:-2}" --timeout "$3" "${@:4}" -- \
+		env FORMATS="${FORMATS-}" TESTS="${TESTS-}" OPERATIONS="${OPERATIONS-}" "tests/guest/$1"
 }
