@@ -44,6 +44,8 @@ impl<E: Volume> Export for Mount<E> {
     }
 
     fn parent(dir: &Inode<E>) -> Result<InodeRef<'_, Self>> {
+        // The lock keeps the directory in its parent, whose number can then not pass to a new inode.
+        let _held = dir.lock_shared(true)?;
         // A directory that has been removed may outlive its parent.
         if dir.links() == 0 {
             return Err(ESTALE);

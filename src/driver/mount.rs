@@ -43,6 +43,7 @@ pub(crate) struct Mount<E> {
     findings: Findings,
     /// Whether the volume is open for writing, or was when it failed.
     in_use: AtomicBool,
+    frozen: AtomicBool,
     /// Whether damage has been met that the disk has no record of.
     pub(super) unrecorded_damage: AtomicBool,
 }
@@ -57,6 +58,7 @@ impl<E: Volume> Mount<E> {
             health: Health::read_only(),
             findings,
             in_use: AtomicBool::new(false),
+            frozen: AtomicBool::new(false),
             unrecorded_damage: AtomicBool::new(false),
         };
         mount.apply_commit_interval();
@@ -162,7 +164,8 @@ impl<E: Volume> Mount<E> {
 
     /// Marks the volume for fsck if it has met damage and carried on.
     fn record_damage(&self) -> Result {
-        if self.health.get() == State::Writable && self.unrecorded_damage.swap(false, Relaxed) {
+        let writable = self.health.get() == State::Writable && !self.frozen.load(Relaxed);
+        if writable && self.unrecorded_damage.swap(false, Relaxed) {
             self.transact(Work::Inode, |tx| self.engine.record_damage(tx))?;
             self.commit()?;
         }
@@ -290,10 +293,11 @@ impl<E: Volume> FileSystem for Mount<E> {
 
     fn freeze(sb: &SuperBlock<Self>) -> Result {
         sb.data().check(true)?;
-        sb.data().set_in_use(false)
+        sb.data().set_in_use(false).map(|()| sb.data().frozen.store(true, Relaxed))
     }
 
     fn thaw(sb: &SuperBlock<Self>) -> Result {
+        sb.data().frozen.store(false, Relaxed);
         // An error would leave the volume frozen, and a volume that has failed has nothing to record.
         let _ = sb.data().set_in_use(true);
         Ok(())

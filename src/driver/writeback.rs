@@ -37,7 +37,7 @@ impl<E: Volume> Inode<E> {
     fn place_inline(&self, state: &mut State<E>, folio: &FolioSource<'_>) -> disk::Result<bool> {
         let size = self.size();
         let tiny = (1..=self.engine().limits().inline_len.into()).contains(&size);
-        if !tiny || state.delayed.blocks() != 1 || state.filling.is_some() {
+        if !tiny || state.delayed.blocks() != 1 || state.filling.is_some() || folio.may_be_pinned() {
             return Ok(false);
         }
         let mut data = Kernel::zeroed(size as usize)?;

@@ -41,6 +41,12 @@ impl FolioHead<'_> {
 pub(crate) struct FolioSource<'a>(*mut c::folio, PhantomData<&'a c::folio>);
 
 impl FolioSource<'_> {
+    /// Whether a device may be writing to the folio. It would then be dirtied again with no page fault.
+    pub(crate) fn may_be_pinned(&self) -> bool {
+        // SAFETY: The folio is held.
+        unsafe { c::shim_folio_maybe_dma_pinned(self.0) }
+    }
+
     /// Copies the start of the folio, at most a page of it, to `out`.
     pub(crate) fn copy_to(&self, out: &mut [u8]) {
         // SAFETY: The folio is held, and has a page.

@@ -192,10 +192,10 @@ impl<T: Operations> Table<T> {
         data_only: c_int,
     ) -> c_int {
         // SAFETY: By the contract.
-        to_errno(unsafe {
-            to_result(c::file_write_and_wait_range(file, first, last))
-                .and_then(|()| T::make_durable(Inode::of_file(file), data_only != 0))
-        })
+        let (inode, written) =
+            unsafe { (Inode::<T>::of_file(file), c::file_write_and_wait_range(file, first, last)) };
+        inode.report_pending_times();
+        to_errno(to_result(written).and_then(|()| T::make_durable(inode, data_only != 0)))
     }
 
     unsafe extern "C" fn fallocate(file: *mut c::file, mode: c_int, start: i64, len: i64) -> c_long {

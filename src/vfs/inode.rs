@@ -2,7 +2,13 @@
 
 //! Inodes in memory: their life, their references and their fields.
 
-use core::{marker::PhantomData, mem::MaybeUninit, ops::Deref, ptr, sync::atomic::AtomicPtr};
+use core::{
+    marker::PhantomData,
+    mem::MaybeUninit,
+    ops::Deref,
+    ptr,
+    sync::atomic::{AtomicBool, AtomicPtr, Ordering},
+};
 
 use kernel::{page::PAGE_SHIFT, prelude::*, types::Opaque};
 
@@ -45,6 +51,8 @@ pub(super) struct Slot<T: FileSystem> {
     inode: c::inode,
     /// A symlink's target once it has been read: null, or a string from kmalloc.
     target: AtomicPtr<c_char>,
+    /// Whether the times have changed and the filesystem has yet to be told.
+    times_pending: AtomicBool,
     /// Whether `data` is initialised.
     ready: bool,
     data: MaybeUninit<T::Inode>,
@@ -56,6 +64,7 @@ pub(super) unsafe extern "C" fn allocate<T: FileSystem>(sb: *mut c::super_block)
         let slot = c::shim_alloc_inode_sb(sb, Registration::inode_cache(sb), c::GFP_KERNEL).cast::<Slot<T>>();
         if !slot.is_null() {
             (&raw mut (*slot).target).write(AtomicPtr::default());
+            (&raw mut (*slot).times_pending).write(AtomicBool::new(false));
             (&raw mut (*slot).ready).write(false);
         }
         slot.cast()
@@ -157,6 +166,18 @@ impl<T: FileSystem> Inode<T> {
     pub(super) fn cached_target(&self) -> &AtomicPtr<c_char> {
         // SAFETY: By the invariant.
         unsafe { &(*self.raw().cast::<Slot<T>>()).target }
+    }
+
+    pub(super) fn times_pending(&self) -> &AtomicBool {
+        // SAFETY: By the invariant.
+        unsafe { &(*self.raw().cast::<Slot<T>>()).times_pending }
+    }
+
+    /// Tells the filesystem of a change of times that memory reclaim had to put off.
+    pub(super) fn report_pending_times(&self) {
+        if self.times_pending().swap(false, Ordering::Relaxed) {
+            T::times_changed(self);
+        }
     }
 
     pub(super) fn has_flag(&self, flag: u32) -> bool {

@@ -5,7 +5,7 @@
 use core::{
     ops::Range,
     ptr,
-    sync::atomic::{fence, Ordering},
+    sync::atomic::{fence, AtomicU64, Ordering},
 };
 
 use kernel::{
@@ -27,8 +27,14 @@ pub(crate) trait Seal: Send + Sync + 'static {
 struct Hooks<S> {
     trigger: Opaque<c::jbd2_buffer_trigger_type>,
     blocks: Range<u64>,
+    /// How many more blocks of the log jbd2 may ask for. Recovery has no bound of its own, and would go
+    /// round a log with no commit in it for ever.
+    allowance: AtomicU64,
     sealer: S,
 }
+
+/// Recovery reads the log three times, and ahead of itself.
+const RECOVERY_LAPS: u64 = 16;
 
 /// A journal. Dropping it commits what is running, writes everything home and empties the log.
 ///
@@ -53,7 +59,8 @@ impl<S: Seal> Journal<S> {
         let len = c_int::try_from(blocks.end.saturating_sub(blocks.start)).map_err(|_| EINVAL)?;
         let trigger =
             Opaque::new(c::jbd2_buffer_trigger_type { t_frozen: Some(Self::frozen), t_abort: None });
-        let hooks = KBox::new(Hooks { trigger, blocks: blocks.clone(), sealer }, GFP_KERNEL)?;
+        let allowance = AtomicU64::new(len as u64 * RECOVERY_LAPS);
+        let hooks = KBox::new(Hooks { trigger, blocks: blocks.clone(), allowance, sealer }, GFP_KERNEL)?;
         // SAFETY: The device is open, and stays so while `Self` has its clone.
         let raw = from_err_ptr(unsafe {
             c::jbd2_journal_init_dev(
@@ -86,6 +93,8 @@ impl<S: Seal> Journal<S> {
             let has = |features: u32| c::jbd2_journal_check_used_features(raw, 0, 0, features as usize) != 0;
             has(needed)
                 && !has(c::JBD2_FEATURE_INCOMPAT_FAST_COMMIT)
+                // With this a commit could reach the disk before the data that it speaks of.
+                && !has(c::JBD2_FEATURE_INCOMPAT_ASYNC_COMMIT)
                 && ((*raw).j_first, (*raw).j_last) == (1, (blocks.end - blocks.start) as usize)
                 && (*raw).j_tail < (*raw).j_last
         };
@@ -109,6 +118,7 @@ impl<S: Seal> Journal<S> {
         let error = unsafe {
             to_result(c::jbd2_journal_load(self.raw))?;
             self.loaded = true;
+            self.hooks.allowance.store(u64::MAX, Ordering::Relaxed);
             let error = c::jbd2_journal_errno(self.raw);
             c::jbd2_journal_ack_err(self.raw);
             error
@@ -236,9 +246,11 @@ impl<S: Seal> Journal<S> {
 
     unsafe extern "C" fn locate(journal: *mut c::journal_t, block: *mut c::sector_t) -> c_int {
         // SAFETY: By the invariants; `block` is the caller's variable.
-        let (blocks, block) = unsafe { (&(*(*journal).j_private.cast::<Hooks<S>>()).blocks, &mut *block) };
-        *block = block.saturating_add(blocks.start);
-        super::to_errno(blocks.contains(block).then_some(()).ok_or(EUCLEAN))
+        let (hooks, block) = unsafe { (&*(*journal).j_private.cast::<Hooks<S>>(), &mut *block) };
+        let spend = |left: u64| left.checked_sub(1);
+        let allowed = hooks.allowance.fetch_update(Ordering::Relaxed, Ordering::Relaxed, spend).is_ok();
+        *block = block.saturating_add(hooks.blocks.start);
+        super::to_errno((allowed && hooks.blocks.contains(block)).then_some(()).ok_or(EUCLEAN))
     }
 
     unsafe extern "C" fn frozen(

@@ -12,7 +12,12 @@
 //! and locks that `Documentation/filesystems/locking.rst` lists. A `// SAFETY:` comment that says "by
 //! the contract" means these two facts.
 //!
-//! As for any filesystem, whoever may write to a mounted device can change its cached blocks at any time.
+//! # What the types do not enforce
+//!
+//! - As for any filesystem, whoever may write to a mounted device can change its cached blocks at any time.
+//! - An [`InodeRef`] must not be leaked: its inode would outlive the volume.
+//! - While a [`Journal`] is being loaded nothing else may use its device, and afterwards the blocks of its log
+//!   must not be changed through a [`Buffer`]. Only a [`Handle`] checks that.
 
 // The callbacks share the one contract above. Every other unsafe function states its own.
 #![allow(clippy::missing_safety_doc)]

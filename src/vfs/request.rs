@@ -104,10 +104,12 @@ impl<'a, T: Extents> Request<'a, T> {
         })
     }
 
-    /// Reads or overwrites past the page cache, within the file's size. It may stop short where the
-    /// rest has to go through the cache. `EIOCBQUEUED` means that it completes later.
+    /// Reads or overwrites past the page cache, within the file's size in memory and on the disk. It may
+    /// stop short where the rest has to go through the cache. `EIOCBQUEUED` means that it
+    /// completes later.
     pub(crate) fn transfer_direct(&mut self, held: &Held<'_, T>) -> Result<usize> {
-        if self.writing && self.range().end > self.inode.size() {
+        let end = self.range().end;
+        if self.writing && (end > self.inode.size() || T::exceeds_stored_size(self.inode, end)) {
             return Err(EINVAL);
         }
         self.direct(held, 0)
@@ -173,10 +175,9 @@ impl<T: Extents> Direct<T> {
         // SAFETY: It is the control block that `direct` passed, and it pins its file.
         let (inode, start) = unsafe { (Inode::<T>::of_file((*control).ki_filp), (*control).ki_pos as u64) };
         let (end, unwritten) = (start + len as u64, flags & c::IOMAP_DIO_UNWRITTEN != 0);
-        // This may be an interrupt unless the blocks were unwritten or the file grows. An overwrite has
-        // nothing to record: the cached data that it replaced was written first, and set the size.
+        // This may be an interrupt unless the blocks were unwritten or either size grows.
         let grows = end > inode.size();
-        if !unwritten && !grows {
+        if !unwritten && !grows && !T::exceeds_stored_size(inode, end) {
             return 0;
         }
         let result = T::finish_write(inode, start..end, unwritten);

@@ -85,6 +85,7 @@ SHIM(void, iomap_bio_read_folio, (struct folio *folio, const struct iomap_ops *o
 SHIM(void, iomap_bio_readahead, (struct readahead_control *rac, const struct iomap_ops *ops), rac, ops)
 SHIM(loff_t, folio_pos, (const struct folio *folio), folio)
 SHIM(size_t, folio_size, (const struct folio *folio), folio)
+SHIM(bool, folio_maybe_dma_pinned, (struct folio *folio), folio)
 SHIM(void, folio_fill_tail, (struct folio *folio, size_t offset, const char *from, size_t len),
      folio, offset, from, len)
 SHIM(void, memcpy_from_folio, (char *to, struct folio *folio, size_t offset, size_t len),
@@ -126,6 +127,7 @@ CONSTANT(slab_flags_t, SLAB_RECLAIM_ACCOUNT) CONSTANT(slab_flags_t, SLAB_ACCOUNT
 CONSTANT(unsigned long, JBD2_BARRIER) CONSTANT(unsigned long, JBD2_ABORT) CONSTANT(unsigned long, HZ)
 CONSTANT(u32, JBD2_FEATURE_INCOMPAT_REVOKE) CONSTANT(u32, JBD2_FEATURE_INCOMPAT_64BIT)
 CONSTANT(u32, JBD2_FEATURE_INCOMPAT_CSUM_V3) CONSTANT(u32, JBD2_FEATURE_INCOMPAT_FAST_COMMIT)
+CONSTANT(u32, JBD2_FEATURE_INCOMPAT_ASYNC_COMMIT) CONSTANT(unsigned int, PF_MEMALLOC)
 
 CONSTANT(unsigned long, SB_RDONLY) CONSTANT(unsigned long, SB_SILENT) CONSTANT(unsigned long, SB_POSIXACL)
 CONSTANT(unsigned long, SB_SYNCHRONOUS) CONSTANT(unsigned long, SB_DIRSYNC)

@@ -2,7 +2,7 @@
 
 //! A mounted volume, and the callbacks that concern it as a whole.
 
-use core::{fmt, marker::PhantomData, ptr};
+use core::{fmt, marker::PhantomData, ptr, sync::atomic::Ordering};
 
 use kernel::{
     bindings,
@@ -13,7 +13,8 @@ use kernel::{
 };
 
 use super::{
-    c, completion::Completions, empty_table, inode, mount, to_errno, FileSystemType, Inode, Operations,
+    c, completion::Completions, empty_table, inode, mount, support, to_errno, FileSystemType, Inode,
+    Operations,
 };
 
 /// The state of a mounted volume. It is dropped after the last inode, while the device is still open.
@@ -227,6 +228,7 @@ impl<T: Operations> Table<T> {
         destroy_inode: Some(inode::destroy::<T>),
         free_inode: Some(inode::free::<T>),
         dirty_inode: Some(Self::dirty_inode),
+        write_inode: Some(Self::write_inode),
         evict_inode: Some(Self::evict_inode),
         put_super: Some(Self::put_super),
         sync_fs: Some(Self::sync_fs),
@@ -258,7 +260,20 @@ impl<T: Operations> Table<T> {
 
     unsafe extern "C" fn dirty_inode(inode: *mut c::inode, _flags: c_int) {
         // SAFETY: By the contract; only an inode that has been handed to the VFS is dirtied.
-        T::times_changed(unsafe { Inode::from_raw(inode) });
+        let inode = unsafe { Inode::<T>::from_raw(inode) };
+        // With `lazytime`, reclaim gets here by dropping an inode's last reference, and may not wait for
+        // memory. The VFS goes on to mark the inode dirty, so writeback will finish the job.
+        if support::is_reclaiming() {
+            inode.times_pending().store(true, Ordering::Relaxed);
+        } else {
+            T::times_changed(inode);
+        }
+    }
+
+    unsafe extern "C" fn write_inode(inode: *mut c::inode, _: *mut c::writeback_control) -> c_int {
+        // SAFETY: As for `dirty_inode`.
+        unsafe { Inode::<T>::from_raw(inode) }.report_pending_times();
+        0
     }
 
     unsafe extern "C" fn evict_inode(raw: *mut c::inode) {

@@ -45,6 +45,12 @@ pub(crate) fn check_killed() -> Result {
     }
 }
 
+/// Whether this task is reclaiming memory.
+pub(super) fn is_reclaiming() -> bool {
+    // SAFETY: The current task is alive, and only it changes its flags.
+    unsafe { (*c::get_current()).flags & c::PF_MEMALLOC != 0 }
+}
+
 /// Whether a log line that could repeat without end may be printed now.
 pub(crate) fn log_allowed() -> bool {
     // SAFETY: It has no requirements.

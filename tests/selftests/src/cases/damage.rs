@@ -11,6 +11,7 @@ cases![
     short_device_is_refused if ours,
     zeroed_directory_block_is_an_error if ours,
     damage_stops_writes_until_fsck if v2,
+    damage_is_remembered_by_a_volume_that_carries_on if default_format,
 ];
 
 /// Checks that mounting [`IMAGE`] fails and writes nothing, and that the log has `words`.
@@ -126,4 +127,22 @@ fn damage_stops_writes_until_fsck(v: &mut Volume) {
         put("new", "writable again");
         v.verify();
     });
+}
+
+fn damage_is_remembered_by_a_volume_that_carries_on(v: &mut Volume) {
+    for crash in [false, true] {
+        let device = with_zeroed_directory_block(v, 0);
+        v.on_device(&device.0, |v| {
+            v.mount_with(MountFlags::empty(), "errors=continue");
+            assert_listing_fails(v);
+            put("new", "still writable");
+            if crash {
+                shut_down(Save::Journal).unwrap();
+            }
+            v.cycle();
+            v.log.expect(&["cse451fs", "fsck"]);
+            // The maps may show as free what is not.
+            assert_fails(trim(0, u64::MAX), Errno::UCLEAN);
+        });
+    }
 }

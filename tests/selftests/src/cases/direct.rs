@@ -32,7 +32,7 @@ fn open_direct(path: &str) -> File {
         .unwrap()
 }
 
-fn write_direct(file: &File, offset: usize, bytes: &[u8]) -> std::io::Result<()> {
+pub(super) fn write_direct(file: &File, offset: usize, bytes: &[u8]) -> std::io::Result<()> {
     let mut buffer = Buffer([0; 64 * KIB as usize]);
     buffer.0[..bytes.len()].copy_from_slice(bytes);
     file.write_all_at(&buffer.0[..bytes.len()], offset as u64)

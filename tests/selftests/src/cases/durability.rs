@@ -12,11 +12,13 @@ cases![
     synced_volume_survives_a_power_cut,
     fsynced_file_survives_a_power_cut,
     fsynced_names_survive_a_power_cut if journaled,
+    direct_write_beyond_the_synced_size_survives_a_power_cut if features,
     commit_interval_is_honoured if journaled,
     open_deleted_files_are_freed_after_a_power_cut if journaled,
     replacing_a_file_never_leaves_it_empty if journaled,
     recovery_spares_a_read_only_device if v2,
     norecovery_leaves_the_journal_alone if v2,
+    endless_log_is_refused if v2,
 ];
 
 /// Mounts what a power cut left, lets `check` look at it, and checks that it is clean.
@@ -128,6 +130,18 @@ fn fsynced_names_survive_a_power_cut(v: &mut Volume) {
     });
 }
 
+fn direct_write_beyond_the_synced_size_survives_a_power_cut(v: &mut Volume) {
+    start_quiet(v);
+    put("file", "tiny");
+    open("file").sync_all().unwrap();
+    open("file").write_all_at(b"only in the cache", MIB).unwrap();
+    let direct =
+        File::options().write(true).custom_flags(libc::O_DIRECT | libc::O_DSYNC).open("file").unwrap();
+    super::direct::write_direct(&direct, 0, &pattern(1, PAGE)).unwrap();
+    drop(direct);
+    after_power_cut(v, &v.image(), |_| assert_holds_at(&open("file"), 0, &pattern(1, PAGE)));
+}
+
 fn commit_interval_is_honoured(v: &mut Volume) {
     v.format_small();
     v.mount_with(MountFlags::empty(), "commit=1");
@@ -207,5 +221,19 @@ fn norecovery_leaves_the_journal_alone(v: &mut Volume) {
         v.mount_with(MountFlags::RDONLY, "");
         assert_holds("late", b"late");
         v.log.drain();
+    });
+}
+
+fn endless_log_is_refused(v: &mut Volume) {
+    const REVOKE_BLOCK: [u8; 4] = 5_u32.to_be_bytes();
+    let (mut image, block_size) = (image_that_needs_recovery(v), v.target.block_size as usize);
+    let (superblock, log) = image[128 << 10..].split_at_mut(block_size);
+    let blocks = u32::from_be_bytes(superblock[16..20].try_into().unwrap()) as usize;
+    // Every block belongs to the transaction that recovery is looking for, and none ends it.
+    let header = [&superblock[..4], &REVOKE_BLOCK, &superblock[24..28]].concat();
+    log.chunks_mut(block_size).take(blocks - 1).for_each(|block| block[..12].copy_from_slice(&header));
+    v.on_device(&Loop::holding(&image, "").0, |v| {
+        assert!(v.try_mount(MountFlags::empty(), "").is_err());
+        v.log.expect(&["cse451fs", "journal", "fsck"]);
     });
 }

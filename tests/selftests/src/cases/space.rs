@@ -10,6 +10,7 @@ cases![
     filling_and_emptying_restores_the_counts,
     directory_gives_its_space_back,
     accepted_scattered_writes_are_kept,
+    accepted_writes_into_preallocated_blocks_are_kept if v2,
     full_volume_can_be_changed,
     freed_space_can_be_used_at_once,
     mapped_store_without_space_is_a_signal if ours,
@@ -111,6 +112,21 @@ fn accepted_scattered_writes_are_kept(v: &mut Volume) {
     for (n, offset, len) in accepted {
         assert_holds_at(&open(format!("sparse{n}")), offset, &pattern(offset, len));
     }
+}
+
+fn accepted_writes_into_preallocated_blocks_are_kept(v: &mut Volume) {
+    // Each write splits an extent in three, on a volume with no block left for the map.
+    v.format_small();
+    let file = open("file");
+    assert_fails(rustix::fs::fallocate(&file, Allocation::KEEP_SIZE, 0, v.size), Errno::NOSPC);
+    let (len, stride) = (stat("file").blocks() * 512 / 2, 2 * v.target.block_size.max(PAGE as u64));
+    let write = |&offset: &u64| fits(file.write_all_at(&pattern(offset, 1024), offset)).is_some();
+    let accepted: Vec<_> = (0..len).step_by(stride as usize).take_while(write).collect();
+    assert!(accepted.len() >= 50, "only {} writes were accepted", accepted.len());
+    file.sync_all().unwrap();
+    drop(file);
+    v.cycle();
+    accepted.into_iter().for_each(|offset| assert_holds_at(&open("file"), offset, &pattern(offset, 1024)));
 }
 
 fn full_volume_can_be_changed(v: &mut Volume) {
