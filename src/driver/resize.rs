@@ -89,10 +89,14 @@ impl<E: Volume> Inode<E> {
             core::cmp::Ordering::Less => quiet.zero(size..size.next_multiple_of(self.block_size()))?,
             core::cmp::Ordering::Equal => false,
         };
-        quiet.set_size(size);
+        // Writeback raises the size on the disk as far as this one allows. So a file grows only afterwards,
+        // or a crash could leave it with neither size.
+        let kept = size.min(old);
+        if size <= old {
+            quiet.set_size(size);
+        }
 
         // The size on the disk must not run ahead of the data, or of the zeros after it.
-        let kept = size.min(old);
         let mut flushed = Ok(());
         if zeroed || Mount::exceeds_stored_size(self, kept) {
             let stored = self.data().stored_size.load(Ordering::Relaxed);
@@ -100,6 +104,7 @@ impl<E: Volume> Inode<E> {
         }
         let touch = (size != old).then_some(Touch::Content);
         if size > old {
+            quiet.set_size(size);
             self.store_size(size, touch)?;
         } else {
             self.cut(quiet, touch)?;
