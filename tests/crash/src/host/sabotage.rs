@@ -10,25 +10,26 @@ use super::oracle::{Fault, Oracle};
 use super::states::explore;
 use super::{inspect, Recording};
 
+/// What is taken out of the log.
 #[derive(Clone, Copy)]
 pub(super) enum Sabotage {
-    NoFlushes,
-    NoData,
-    NoCheckpoints,
+    Flushes,
+    Data,
+    Checkpoints,
 }
 
 impl Sabotage {
     pub(super) const ALL: [(Self, &str); 3] = [
-        (Self::NoFlushes, "its flushes"),
-        (Self::NoData, "its file data"),
-        (Self::NoCheckpoints, "the checkpoints of its maps"),
+        (Self::Flushes, "its flushes"),
+        (Self::Data, "its file data"),
+        (Self::Checkpoints, "the checkpoints of its maps"),
     ];
 
     fn expected(self) -> Fault {
         match self {
-            Self::NoFlushes => Fault::Names,
-            Self::NoData => Fault::Content,
-            Self::NoCheckpoints => Fault::Damage,
+            Self::Flushes => Fault::Names,
+            Self::Data => Fault::Content,
+            Self::Checkpoints => Fault::Damage,
         }
     }
 
@@ -37,17 +38,17 @@ impl Sabotage {
             let is_metadata = metadata_address(&write.bytes).is_some();
             geometry.journal.contains(&write.offset)
                 || match self {
-                    Self::NoFlushes => true,
-                    Self::NoData => is_metadata,
+                    Self::Flushes => true,
+                    Self::Data => is_metadata,
                     // Losing them all would leave the empty volume, which is sound.
-                    Self::NoCheckpoints => !is_metadata || write.bytes[4..8] != *b"c4MP",
+                    Self::Checkpoints => !is_metadata || write.bytes[4..8] != *b"c4MP",
                 }
         };
         let (mut changed, mut cached) = (Vec::new(), Vec::new());
         for event in events {
             match (event, self) {
                 (Event::Mark(_), _) => changed.push(event.clone()),
-                (Event::Durable(writes), Self::NoFlushes) => cached.extend_from_slice(writes),
+                (Event::Durable(writes), Self::Flushes) => cached.extend_from_slice(writes),
                 (Event::Durable(writes), _) => {
                     changed.push(Event::Durable(
                         writes.iter().filter(|write| is_kept(write)).cloned().collect(),
