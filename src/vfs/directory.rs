@@ -112,7 +112,10 @@ impl Listing<'_> {
     pub(crate) fn emit(&mut self, position: u64, name: &[u8], ino: u64, kind: u8) -> bool {
         self.set_position(position);
         // SAFETY: The context is lent to us for the callback, and the name is a slice.
-        unsafe { c::shim_dir_emit(self.0, name.as_ptr(), name.len() as c_int, ino, kind.into()) }
+        let taken = unsafe { c::shim_dir_emit(self.0, name.as_ptr(), name.len() as c_int, ino, kind.into()) };
+        // If an error follows, the reader gets the entries so far, and must meet the error at its next call.
+        self.set_position(position.saturating_add(taken.into()));
+        taken
     }
 }
 

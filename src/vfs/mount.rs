@@ -129,6 +129,10 @@ impl<F: FileSystemType> NewSuperBlock<'_, F> {
             ((*sb).s_time_min, (*sb).s_time_max) = properties.seconds;
             (*sb).s_time_gran = properties.time_step.clamp(1, 1_000_000_000);
             (*sb).s_iflags |= c::SB_I_CGROUPWB;
+            // A format that keeps no times would be warned about at every mount.
+            if properties.seconds.0 == properties.seconds.1 {
+                (*sb).s_iflags |= c::SB_I_TS_EXPIRY_WARNED;
+            }
             if let Some(uuid) = &properties.uuid {
                 c::shim_super_set_uuid(sb, uuid.as_ptr(), 16);
             }

@@ -86,7 +86,8 @@ fn with_zeroed_directory_block(v: &mut Volume, victim: usize) -> Loop {
 
 #[track_caller]
 fn assert_listing_fails(v: &mut Volume) {
-    let errno = errno(fs::read_dir("dir").and_then(Iterator::collect::<Result<Vec<_>, _>>));
+    // A listing that repeats the entry before the damage would never end.
+    let errno = errno(fs::read_dir("dir").and_then(|dir| dir.take(1000).collect::<Result<Vec<_>, _>>()));
     assert!(errno.is_some_and(|errno| DAMAGE.contains(&errno)), "the listing gave {errno:?}");
     v.log.expect(&["cse451fs", v.device.trim_start_matches("/dev/"), "block"]);
 }
