@@ -179,14 +179,16 @@ impl Turmoil {
     }
 
     fn on_file(&mut self, file: &File, unit: u64) -> io::Result<()> {
+        // On any filesystem, a direct write that races with a store makes the next `fsync` fail.
+        let (mappable, direct) = (own_byte(file)? % 2 == 0, unit > 1);
         match self.random.u32(..20) {
-            0..7 => self.write(file, unit),
-            7..11 => self.read(file, unit),
+            0..7 if !(direct && mappable) => self.write(file, unit),
+            0..11 => self.read(file, unit),
             11 => file.set_len(self.range(1).0),
             12 => file.sync_all(),
             13 => Ok(raw::fadvise(file, 0, None, raw::Advice::DontNeed)?),
             14 => Ok(raw::seek(file, SeekFrom::Data(self.range(1).0)).map(drop)?),
-            15 | 16 => self.store(file),
+            15 | 16 if mappable => self.store(file),
             _ => {
                 let (mode, unit) = [
                     (Allocation::empty(), 1),

@@ -132,7 +132,7 @@ fn damage_stops_writes_until_fsck(v: &mut Volume) {
 
 fn damage_is_remembered_by_a_volume_that_carries_on(v: &mut Volume) {
     for crash in [false, true] {
-        let device = with_zeroed_directory_block(v, 0);
+        let device = with_zeroed_directory_block(v, LATE_NAME);
         v.on_device(&device.0, |v| {
             v.mount_with(MountFlags::empty(), "errors=continue");
             assert_listing_fails(v);

@@ -94,13 +94,17 @@ fn large_sectors(v: &mut Volume) {
     if v.target.block_size >= 4 * KIB {
         return format_and_use(v, &device.0, v.size);
     }
-    let (code, output) = command(&format!("{} {}", v.target.mkfs, device.0));
-    let format = v.target.name.split('-').next().unwrap();
-    assert!(code != 0 && output.contains("4096") && (v.target.v2() || output.contains(format)), "{output}");
     v.on_device(&device.0, |v| {
         assert_fails(v.try_mount(MountFlags::empty(), ""), Errno::INVAL);
         v.log.expect(&["cse451fs", "sector"]);
     });
+    // Of the classic formats, only this one lets mkfs choose larger blocks.
+    if v.target.name == "minix3" {
+        return format_and_use(v, &device.0, v.size);
+    }
+    let (code, output) = command(&format!("{} {}", v.target.mkfs, device.0));
+    let format = v.target.name.split('-').next().unwrap();
+    assert!(code != 0 && output.contains("4096") && (v.target.v2() || output.contains(format)), "{output}");
 }
 
 fn default_blocks_suit_large_sectors(v: &mut Volume) {

@@ -26,8 +26,8 @@ fn after_power_cut(v: &mut Volume, image: &[u8], check: impl FnOnce(&mut Volume)
     let copy = Loop::holding(image, "");
     v.on_device(&copy.0, |v| {
         v.mount();
-        if v.target.minix() {
-            // Minix records that it was not unmounted, and only fsck may clear that.
+        if v.target.minix() && !v.target.name.ends_with("minix3") {
+            // Minix 1 and 2 record that they were not unmounted, and only fsck may clear that.
             v.log.expect(&["fsck"]);
         } else {
             v.log.drain();

@@ -173,7 +173,7 @@ fn freed_space_can_be_used_at_once(v: &mut Volume) {
 
 fn mapped_store_without_space_is_a_signal(v: &mut Volume) {
     v.format_small();
-    let len = v.target.fit(MIB);
+    let len = v.target.fit(MIB.min(v.size / 2));
     open("sparse").set_len(len as u64).unwrap();
     mkdir("dir");
     fill(v, "dir");
