@@ -98,11 +98,19 @@ fn large_sectors(v: &mut Volume) {
         assert_fails(v.try_mount(MountFlags::empty(), ""), Errno::INVAL);
         v.log.expect(&["cse451fs", "sector"]);
     });
-    // Of the classic formats, only this one lets mkfs choose larger blocks.
-    if v.target.name == "minix3" {
-        return format_and_use(v, &device.0, v.size);
-    }
     let (code, output) = command(&format!("{} {}", v.target.mkfs, device.0));
+    // Of the classic formats, only this one lets mkfs choose larger blocks. fsck.minix cannot read them.
+    if v.target.name == "minix3" {
+        assert_eq!(code, 0, "{output}");
+        v.on_device(&device.0, |v| {
+            v.mount();
+            put("file", pattern(1, 90_000));
+            v.cycle();
+            assert_holds("file", &pattern(1, 90_000));
+        });
+        run(&format!("fsck.cse451fs -fn {}", device.0));
+        return;
+    }
     let format = v.target.name.split('-').next().unwrap();
     assert!(code != 0 && output.contains("4096") && (v.target.v2() || output.contains(format)), "{output}");
 }
