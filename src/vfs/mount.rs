@@ -104,8 +104,7 @@ impl<F: FileSystemType> NewSuperBlock<'_, F> {
     /// Tells the user and the kernel log why the mount fails, and returns `error`.
     pub(crate) fn refuse(&self, error: Error, why: fmt::Arguments<'_>) -> Error {
         // SAFETY: Both pointers are valid.
-        unsafe { refuse(self.context, self.sb, why) };
-        error
+        unsafe { refuse(self.context, self.sb, error, why) }
     }
 
     /// Makes `data` the filesystem. `start` brings it to life and returns the root directory.
@@ -183,15 +182,23 @@ pub(super) unsafe fn complain(context: *mut c::fs_context, why: fmt::Arguments<'
 /// # Safety
 ///
 /// Both pointers are valid.
-pub(super) unsafe fn refuse(context: *mut c::fs_context, sb: *mut c::super_block, why: fmt::Arguments<'_>) {
+pub(super) unsafe fn refuse(
+    context: *mut c::fs_context,
+    sb: *mut c::super_block,
+    error: Error,
+    why: fmt::Arguments<'_>,
+) -> Error {
+    // mount(8) has words of its own for this error, which scripts look for and ours would replace.
+    let log_only = error == EROFS;
     // SAFETY: Both pointers are valid.
     unsafe {
         // A silent mount is one of several types being tried on an unknown device.
-        if (*context).sb_flags as usize & c::SB_SILENT == 0 {
+        if log_only || (*context).sb_flags as usize & c::SB_SILENT == 0 {
             superblock::log(sb, why);
         }
-        if !(*context).log.log.is_null() {
+        if !log_only && !(*context).log.log.is_null() {
             complain(context, why);
         }
     }
+    error
 }

@@ -84,8 +84,7 @@ impl Remount {
     /// Tells the user and the kernel log why the remount fails, and returns `error`.
     pub(crate) fn refuse(&self, error: Error, why: fmt::Arguments<'_>) -> Error {
         // SAFETY: The context is valid, and its root pins the superblock.
-        unsafe { mount::refuse(self.context, (*(*self.context).root).d_sb, why) };
-        error
+        unsafe { mount::refuse(self.context, (*(*self.context).root).d_sb, error, why) }
     }
 }
 

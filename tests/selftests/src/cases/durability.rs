@@ -203,6 +203,9 @@ fn recovery_spares_a_read_only_device(v: &mut Volume) {
     v.on_device(&copy.0, |v| {
         assert_fails(v.try_mount(MountFlags::RDONLY, ""), Errno::ROFS);
         v.log.expect(&["cse451fs", "norecovery"]);
+        let (_, output) = command(&format!("mount -t cse451fs {} /mnt", v.device));
+        assert!(output.contains("cannot mount") && output.contains("read-only"), "{output}");
+        v.log.expect(&["cse451fs", "norecovery"]);
         v.mount_with(MountFlags::RDONLY, "norecovery");
         assert_holds("early", b"early");
     });
