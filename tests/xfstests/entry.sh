@@ -18,6 +18,8 @@ rc)
 
 	_filesystem_timestamp_range() { echo $((1 << 63)) $(((1 << 63) - 1)); }
 
+	_require_names_are_bytes() { true; }
+
 	# Makes the SEEK_HOLE cases insist on real holes.
 	_fstyp_has_non_default_seek_data_hole() { true; }
 	;;
