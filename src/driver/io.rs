@@ -7,7 +7,7 @@ use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 
 use super::{Inode, Mount, Volume};
-use crate::vfs::{Extents, Fallocate, Files, Locked, Quiet, Request};
+use crate::vfs::{Fallocate, Files, Locked, Quiet, Request};
 
 type Io<'a, E> = Request<'a, Mount<E>>;
 
@@ -40,8 +40,7 @@ fn overwrite_direct<E: Volume>(request: &mut Io<'_, E>) -> Result<usize> {
     request.check_write(&held)?;
     let range = request.range();
     let whole_blocks = (range.start | range.end).trailing_zeros() >= held.block_bits();
-    let grows = range.end > held.size() || Mount::exceeds_stored_size(&held, range.end);
-    if range.is_empty() || !whole_blocks || grows || request.may_drop_privileges() {
+    if range.is_empty() || !whole_blocks || request.would_grow() || request.may_drop_privileges() {
         return Ok(0);
     }
     request.mark_modified(&held)?;

@@ -74,6 +74,12 @@ impl<'a, T: Extents> Request<'a, T> {
         !self.inode.has_flag(c::S_NOSEC)
     }
 
+    /// Whether a write would raise the file's size, in memory or on the disk.
+    pub(crate) fn would_grow(&self) -> bool {
+        let end = self.range().end;
+        end > self.inode.size() || T::exceeds_stored_size(self.inode, end)
+    }
+
     /// Moves an append to the end of the file, and shortens a write to what the limits allow.
     pub(crate) fn check_write(&mut self, held: &Held<'_, T>) -> Result {
         self.inode.check_mutable()?;
@@ -108,8 +114,7 @@ impl<'a, T: Extents> Request<'a, T> {
     /// stop short where the rest has to go through the cache. `EIOCBQUEUED` means that it
     /// completes later.
     pub(crate) fn transfer_direct(&mut self, held: &Held<'_, T>) -> Result<usize> {
-        let end = self.range().end;
-        if self.writing && (end > self.inode.size() || T::exceeds_stored_size(self.inode, end)) {
+        if self.writing && self.would_grow() {
             return Err(EINVAL);
         }
         self.direct(held, 0)
