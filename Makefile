@@ -3,7 +3,7 @@
 ENTER := qemu/enter
 KDIR ?= /lib/modules/$(shell uname -r)/build
 
-.PHONY: all module tools run test test-long xfstests lint format modules clean help
+.PHONY: all module tools run test test-long bench xfstests lint format modules clean help
 
 all: ## Build build/cse451fs.ko and the tools in build/bin
 	@$(ENTER) qemu/build all
@@ -23,6 +23,9 @@ test: ## Lint, host tests and guest tests; narrow them with PARTS=, FORMATS= and
 
 test-long: ## The suites that take minutes to hours; narrow them with PARTS=
 	@tests/run long
+
+bench: all ## Compare speed with ext4, XFS, Btrfs and Minix; narrow it with PARTS= (docs/performance.md)
+	@tests/bench/run
 
 xfstests: all ## With XFSTESTS=DIR: run that built copy of xfstests in the guest (docs/compatibility.md)
 	@tests/xfstests/run

@@ -16,7 +16,7 @@
 //! copy in memory, and the caller [stores](Engine::store) it before the transaction ends, also after a
 //! refusal.
 
-use super::{Attributes, BlockNo, Credits, Device, Entry, Error, Ino, Result, Span};
+use super::{Attributes, BlockNo, Credits, Device, Entry, Error, Ino, Kinds, Result, Span};
 
 /// The transaction type of an engine's device.
 pub type Tx<'a, E> = <<E as Engine>::Device as Device>::Transaction<'a>;
@@ -39,6 +39,8 @@ pub struct NewInode<'a> {
     pub attributes: Attributes,
     /// A symlink's target, and otherwise empty.
     pub target: &'a [u8],
+    /// The name that it is going to have, if any. Where names are numbers, that decides which inode it is.
+    pub name: &'a [u8],
 }
 
 /// What a volume can hold.
@@ -58,8 +60,14 @@ pub struct Limits {
     pub file_size: u64,
     /// The most bytes of a file that [`Engine::write_inline`] takes; zero if it takes none.
     pub inline_len: u32,
-    /// The largest link count.
+    /// The kinds of inode that can be made.
+    pub kinds: Kinds,
+    /// The largest link count of a directory.
     pub links: u32,
+    /// The largest link count of anything else.
+    pub file_links: u32,
+    /// Whether the root is the only directory, each file's name is its number, and there are no permissions.
+    pub numbered: bool,
     /// The largest owner.
     pub uid: u32,
     /// The largest group.

@@ -34,4 +34,4 @@ pub use engine::{Engine, Funding, Inode, Limits, Mapping, NewInode, Progress, Ta
 pub use error::{Damage, Error, Result};
 pub use platform::{Array, Lock, Platform};
 pub use probe::{probe, Format, Layout, Refusal, HEAD_LEN};
-pub use types::{Attributes, BlockNo, Entry, FileBlock, Flags, Ino, Kind, Span, Time};
+pub use types::{Attributes, BlockNo, Entry, FileBlock, Flags, Ino, Kind, Kinds, Span, Time};

@@ -71,10 +71,11 @@ impl<E: Engine> Namespace<'_, '_, E> {
     pub fn create<H: Handle<E>>(
         &self,
         place: &Place<'_, H>,
-        mut new: NewInode<'_>,
+        new: NewInode<'_>,
         prepare: impl FnOnce(&mut Inode<E::Body>) -> Result,
     ) -> Result<Inode<E::Body>> {
         check_name(self.engine, place.name)?;
+        let mut new = NewInode { name: place.name, ..new };
         let is_dir = new.attributes.kind == Kind::Directory;
         new.attributes.links = if is_dir { 2 } else { 1 };
 
@@ -171,6 +172,9 @@ impl<E: Engine> Namespace<'_, '_, E> {
         made: &mut Option<Inode<E::Body>>,
         finish: impl FnOnce(&mut Inode<E::Body>, &mut Inode<E::Body>) -> Result,
     ) -> Result {
+        if !self.engine.limits().kinds.has(new.attributes.kind) {
+            return Err(Error::Unsupported);
+        }
         check_owner(self.engine, new.attributes.uid, new.attributes.gid)?;
         if new.target.len() > self.engine.limits().target_len as usize {
             return Err(Error::NameTooLong);
@@ -263,8 +267,9 @@ impl<E: Engine> Namespace<'_, '_, E> {
     }
 
     fn one_more_link(&self, attributes: &Attributes) -> Result<u32> {
-        let links = attributes.links.checked_add(1);
-        links.filter(|&links| links <= self.engine.limits().links).ok_or(Error::TooManyLinks)
+        let limits = self.engine.limits();
+        let most = if attributes.kind == Kind::Directory { limits.links } else { limits.file_links };
+        attributes.links.checked_add(1).filter(|&links| links <= most).ok_or(Error::TooManyLinks)
     }
 }
 

@@ -4,6 +4,9 @@
 
 use core::fmt;
 
+use zerocopy::little_endian::U32;
+use zerocopy::FromBytes;
+
 use super::{classic, v2, Platform};
 
 /// How much of a device [`probe`] looks at.
@@ -22,11 +25,31 @@ pub enum Format {
     Minix2,
     /// Minix version 3.
     Minix3,
+    /// Notre Dame's SimpleFS.
+    SimpleFs,
+    /// The filesystem of Northeastern's CS3600.
+    Cs3600,
+    /// The filesystem of Gebze Technical University's CSE 312.
+    Gtu,
 }
 
 impl Format {
     /// Every format.
-    pub const ALL: [Self; 5] = [Self::V2, Self::V1, Self::Minix1, Self::Minix2, Self::Minix3];
+    pub const ALL: [Self; 8] = [
+        Self::V2,
+        Self::V1,
+        Self::Minix1,
+        Self::Minix2,
+        Self::Minix3,
+        Self::SimpleFs,
+        Self::Cs3600,
+        Self::Gtu,
+    ];
+
+    /// Whether the module mounts it. The others are for the tools alone.
+    pub fn is_mountable(self) -> bool {
+        !matches!(self, Self::SimpleFs | Self::Cs3600 | Self::Gtu)
+    }
 
     /// The name that `--format` and `-o format=` take.
     pub fn name(self) -> &'static str {
@@ -36,6 +59,9 @@ impl Format {
             Self::Minix1 => "minix1",
             Self::Minix2 => "minix2",
             Self::Minix3 => "minix3",
+            Self::SimpleFs => "simplefs",
+            Self::Cs3600 => "cs3600",
+            Self::Gtu => "gtu",
         }
     }
 
@@ -55,7 +81,7 @@ impl fmt::Display for Format {
 #[derive(Clone, Copy, Debug)]
 #[allow(clippy::large_enum_variant, reason = "there is one for each volume, and no `Box` here")]
 pub enum Layout {
-    /// v1 or Minix.
+    /// Any format but v2.
     Classic(classic::Layout),
     /// v2.
     V2(v2::Layout),
@@ -78,6 +104,14 @@ impl Layout {
         }
     }
 
+    /// Bytes in the volume.
+    pub fn bytes(&self) -> u64 {
+        match self {
+            Self::Classic(layout) => layout.bytes,
+            Self::V2(layout) => layout.bytes(),
+        }
+    }
+
     /// The format.
     pub fn format(&self) -> Format {
         match self {
@@ -96,6 +130,8 @@ pub enum Refusal {
     Foreign(&'static str),
     /// It holds a partition table.
     Partitioned,
+    /// It holds this format, which the module leaves to the tools.
+    NotMountable(Format),
     /// It holds another of our formats than the one that was asked for.
     OtherFormat {
         /// What is there.
@@ -113,7 +149,7 @@ impl Refusal {
     /// Whether the device holds a damaged volume of ours, rather than a foreign or unsupported one.
     pub fn is_damage(&self) -> bool {
         match self {
-            Self::Classic(_, flaw) => !matches!(flaw, classic::Flaw::Zones),
+            Self::Classic(_, flaw) => !matches!(flaw, classic::Flaw::Zones | classic::Flaw::OddBlocks(_)),
             Self::V2(flaw) => !matches!(flaw, v2::Flaw::Features(_)),
             _ => false,
         }
@@ -132,6 +168,9 @@ impl fmt::Display for Refusal {
             }
             Self::Partitioned => {
                 f.write_str("the device holds a partition table, not a volume; use one of its partitions")
+            }
+            Self::NotMountable(format) => {
+                write!(f, "the module does not mount {format} volumes; use `cse451 mount`")
             }
             Self::OtherFormat { found, wanted } => {
                 write!(f, "the volume's format is {found}, not {wanted}; leave the format to be detected")
@@ -166,10 +205,13 @@ const FOREIGN: [(usize, &[u8], &str); 14] = [
 ];
 
 /// Finds the volume on a device of `device_bytes` that starts with `head`: its first [`HEAD_LEN`]
-/// bytes, or all of a smaller one. With `forced`, only that format will do, and v1 needs no magic.
+/// bytes, or all of a smaller one. With `forced`, only that format will do, and v1 and cs3600 need no
+/// magic.
 pub fn probe<P: Platform>(head: &[u8], device_bytes: u64, forced: Option<Format>) -> Result<Layout, Refusal> {
     let layout = if v2::has_magic(head) {
         Layout::V2(v2::Layout::parse::<P>(head, device_bytes).map_err(Refusal::V2)?)
+    } else if let Some(layout) = probe_teaching(head, device_bytes, forced) {
+        Layout::Classic(layout?.within(device_bytes)?)
     } else {
         Layout::Classic(probe_classic(head, device_bytes, forced)?)
     };
@@ -179,6 +221,39 @@ pub fn probe<P: Platform>(head: &[u8], device_bytes: u64, forced: Option<Format>
         }
         _ => Ok(layout),
     }
+}
+
+pub(super) const SIMPLEFS_MAGIC: u32 = 0xf0f0_3410;
+pub(super) const CS3600_MAGIC: u32 = 0x3336_3030;
+
+/// The block size and the number of blocks, if `head` starts with a GTU superblock. That has no magic, but its
+/// six fields follow from two.
+pub(super) fn gtu_geometry(head: &[u8]) -> Option<(u32, u32)> {
+    let [kibibytes, count, rest @ ..] = <[U32; 6]>::read_from_prefix(head).ok()?.0.map(U32::get);
+    let block_size = kibibytes.checked_mul(1024).filter(|&size| size > 0 && count > 0)?;
+    (rest == [count, block_size / 34, count.checked_mul(168)?.checked_add(24)?, 24])
+        .then_some((block_size, count))
+}
+
+#[cfg(feature = "tools")]
+fn probe_teaching(
+    head: &[u8],
+    device_bytes: u64,
+    forced: Option<Format>,
+) -> Option<Result<classic::Layout, Refusal>> {
+    let cs3600 = || classic::cs3600::parse(head, device_bytes, forced == Some(Format::Cs3600));
+    classic::simplefs::parse(head).or_else(cs3600).or_else(|| classic::gtu::parse(head))
+}
+
+#[cfg(not(feature = "tools"))]
+fn probe_teaching(head: &[u8], _: u64, forced: Option<Format>) -> Option<Result<classic::Layout, Refusal>> {
+    let format = match u32::from_le_bytes(*head.first_chunk()?) {
+        SIMPLEFS_MAGIC => Format::SimpleFs,
+        CS3600_MAGIC => Format::Cs3600,
+        _ if gtu_geometry(head).is_some() => Format::Gtu,
+        _ => forced.filter(|format| !format.is_mountable())?,
+    };
+    Some(Err(Refusal::NotMountable(format)))
 }
 
 /// These magics have two bytes each, and lie where the other formats keep counts or maps. So a magic

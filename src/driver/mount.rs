@@ -128,8 +128,8 @@ impl<E: Volume> Mount<E> {
         self.store().journal.as_ref().map_or(Ok(()), |journal| journal.commit())
     }
 
-    /// Makes the transaction `id`, or every one, durable, with the data that has been written.
-    pub(super) fn make_durable(&self, id: Option<u32>) -> Result {
+    /// Makes the transaction `id`, or every one, durable, and `with_data` what has been written to files.
+    pub(super) fn make_durable(&self, id: Option<u32>, with_data: bool) -> Result {
         match self.health.get() {
             State::Writable => {}
             State::ShutDown => return Err(EIO),
@@ -138,7 +138,7 @@ impl<E: Volume> Mount<E> {
         }
         let Store { journal, device, .. } = self.store();
         let result = match journal {
-            Some(journal) => journal.make_durable(id.unwrap_or_else(|| journal.latest())),
+            Some(journal) => journal.make_durable(id.unwrap_or_else(|| journal.latest()), with_data),
             None => device.write_buffers().and_then(|()| device.flush()),
         };
         // After a failed write or flush, nobody knows how the disk differs from the cache.
@@ -211,10 +211,10 @@ impl<E: Volume> Mount<E> {
             None => {
                 // The mark that says "clean" must not reach the disk before what it vouches for.
                 if !in_use {
-                    self.make_durable(None)?;
+                    self.make_durable(None, true)?;
                 }
                 self.transact(Work::Inode, |tx| self.engine.set_in_use(tx, in_use))?;
-                self.make_durable(None)
+                self.make_durable(None, true)
             }
         }
     }
@@ -259,7 +259,7 @@ impl<E: Volume> FileSystem for Mount<E> {
         // The data is still to be written, and its allocation would need a second commit.
         if wait {
             sb.data().record_damage()?;
-            sb.data().make_durable(None)?;
+            sb.data().make_durable(None, true)?;
         }
         Ok(())
     }

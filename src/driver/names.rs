@@ -68,7 +68,7 @@ impl<E: Volume> Mount<E> {
         if E::JOURNALED {
             attributes.generation = draft.generation();
         }
-        let new = disk::NewInode { attributes, target };
+        let new = disk::NewInode { attributes, target, name: &[] };
 
         let credits = draft.xattr_sizes().map(Work::Attribute).map(|work| engine.credits(work));
         let credits = credits.fold(engine.credits(Work::Name), |sum, credits| sum + credits);

@@ -224,7 +224,7 @@ impl<E: Volume> Inode<E> {
     /// Waits for a change to be durable, if the inode or the mount asks for that.
     pub(super) fn sync_if_asked(&self) -> Result {
         if self.is_synchronous() {
-            self.fs().make_durable(Some(self.data().commit.load(Ordering::Relaxed)))?;
+            self.fs().make_durable(Some(self.data().commit.load(Ordering::Relaxed)), true)?;
         }
         Ok(())
     }

@@ -198,8 +198,8 @@ impl<S: Seal> Journal<S> {
         unsafe { ptr::read_volatile(&raw const (*self.raw).j_flags) & c::JBD2_ABORT != 0 }
     }
 
-    /// Makes a transaction durable, and with it every write that has completed on the device.
-    pub(crate) fn make_durable(&self, id: u32) -> Result {
+    /// Makes a transaction durable, and `with_data` every write that has completed on the device.
+    pub(crate) fn make_durable(&self, id: u32, with_data: bool) -> Result {
         let raw = self.live()?;
         // Only the two newest can be unfinished. The test also keeps an old number from seeming new.
         let unfinished = self.latest().wrapping_sub(id) < 2;
@@ -209,7 +209,7 @@ impl<S: Seal> Journal<S> {
             to_result(c::jbd2_complete_transaction(raw, id))?;
             flushed
         };
-        match (self.is_aborted(), flushed) {
+        match (self.is_aborted(), flushed || !with_data) {
             (true, _) => Err(EIO),
             (false, true) => Ok(()),
             (false, false) => self.device.flush(),

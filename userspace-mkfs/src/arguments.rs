@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{bail, ensure, Result};
 use clap::Parser;
 use disk::{Format, Time};
+use tools::text::{parse_block_size, parse_count, parse_format, parse_size, trim, BYTE_ORDER_MARK};
 use tools::volume::Options;
 use uuid::Uuid;
 
@@ -17,7 +18,7 @@ use uuid::Uuid;
 #[command(name = "mkfs.cse451fs", bin_name = "mkfs.cse451fs", version, args_override_self = true)]
 #[command(after_help = "With -U and SOURCE_DATE_EPOCH, the same input gives the same image.")]
 pub(crate) struct Arguments {
-    /// v2, v1, minix1, minix2 or minix3
+    /// v2, v1, minix1, minix2, minix3, simplefs, cs3600 or gtu
     #[arg(long, value_name = "F", default_value = "v2", value_parser = parse_format)]
     pub(crate) format: Format,
     /// Bytes in a block, such as 4096 or 4K [default: chosen by format and size]
@@ -26,7 +27,7 @@ pub(crate) struct Arguments {
     /// How many inodes the volume must hold
     #[arg(short = 'N', long, value_parser = parse_count)]
     inodes: Option<u64>,
-    /// The volume's label (v2)
+    /// The volume's label (v2, cs3600)
     #[arg(short = 'L', long)]
     label: Option<OsString>,
     /// The volume's UUID (v2) [default: random]
@@ -44,6 +45,9 @@ pub(crate) struct Arguments {
     /// Print only warnings and errors
     #[arg(short, long)]
     pub(crate) quiet: bool,
+    /// The partition to format, if DEVICE has an MBR or a GPT
+    #[arg(long, value_name = "N")]
+    pub(crate) partition: Option<u32>,
     /// A block device or an image file
     pub(crate) device: PathBuf,
     /// The volume's size in K, M, G or T; a bare number counts KiB. With a size, a missing image file is
@@ -58,7 +62,12 @@ impl Arguments {
         let name = self.format.name();
         let label = self.label.as_deref().unwrap_or_default();
         if self.format != Format::V2 {
-            ensure!(label.is_empty(), "format {name} has no label; leave out -L or use --format v2");
+            let has_label = self.format == Format::Cs3600;
+            ensure!(
+                label.is_empty() || has_label,
+                "format {name} has no label; leave out -L or use --format v2"
+            );
+            ensure!(label.len() <= 255, "a {name} label has at most 255 bytes; shorten it");
             ensure!(self.uuid.is_none(), "format {name} has no UUID; leave out -U or use --format v2");
         }
         if label.to_string_lossy().contains(|c: char| c.is_control() || c == BYTE_ORDER_MARK) {
@@ -89,63 +98,11 @@ pub(crate) fn source_date_epoch() -> Result<Option<Time>> {
     }
 }
 
-const BYTE_ORDER_MARK: char = '\u{feff}';
-
-/// Drops what comes along with a value that was pasted, or read from a file made on Windows.
-fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || c == BYTE_ORDER_MARK)
-}
-
-fn parse_format(text: &str) -> Result<Format, &'static str> {
-    Format::from_name(trim(text).to_ascii_lowercase().as_bytes())
-        .ok_or("choose v2, v1, minix1, minix2 or minix3")
-}
-
 fn parse_uuid(text: &str) -> Result<Uuid, &'static str> {
     match trim(text) {
         "random" => Ok(Uuid::new_v4()),
         text => text
             .parse()
             .map_err(|_| "write 32 hexadecimal digits, as in 01234567-89ab-cdef-0123-456789abcdef"),
-    }
-}
-
-fn parse_count(text: &str) -> Result<u64, &'static str> {
-    trim(text)
-        .parse()
-        .ok()
-        .filter(|&count| count > 0)
-        .ok_or("write a whole number above zero, in digits alone")
-}
-
-fn parse_size(text: &str) -> Result<u64, &'static str> {
-    parse_bytes(text, 1024)
-}
-
-fn parse_block_size(text: &str) -> Result<u32, &'static str> {
-    parse_bytes(text, 1)?.try_into().map_err(|_| "no format has blocks that large")
-}
-
-/// Reads a number with a binary unit. Without one, it counts `bare_unit` bytes.
-fn parse_bytes(text: &str, bare_unit: u64) -> Result<u64, &'static str> {
-    const FORM: &str = "write a whole number with K, M, G or T after it, as in 1536M";
-    let text = trim(text);
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = match unit.trim_start().to_ascii_lowercase().as_str() {
-        _ if digits.is_empty() => return Err(FORM),
-        "" => bare_unit,
-        "k" | "kib" => 1 << 10,
-        "m" | "mib" => 1 << 20,
-        "g" | "gib" => 1 << 30,
-        "t" | "tib" => 1 << 40,
-        "kb" | "mb" | "gb" | "tb" => {
-            return Err("that unit could count in 1000s or 1024s; write K, M, G or T, which count in 1024s");
-        }
-        _ => return Err(FORM),
-    };
-    match digits.parse::<u64>().ok().and_then(|number| number.checked_mul(unit)) {
-        Some(0) => Err("it must be above zero"),
-        Some(bytes) if i64::try_from(bytes).is_ok() => Ok(bytes),
-        _ => Err("no device is that large"),
     }
 }

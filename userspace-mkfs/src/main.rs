@@ -5,25 +5,25 @@
 #![forbid(unsafe_code)]
 
 mod arguments;
-mod fill;
-mod signatures;
-mod source;
-mod target;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{anyhow, bail, ensure, Context, Result};
+use anyhow::{anyhow, ensure, Context, Result};
 use clap::Parser;
-use disk::{Attributes, Kind, Layout, Time, Usage};
-use tools::volume::{self, Mode, Options};
-use tools::{with_files, Memory, Storage};
+use disk::{Format, Layout, Usage};
+use tools::copy::{Copier, HostSource, Loss, Report, Settings};
+use tools::make::{self, Target};
+use tools::text::{in_units, Remedies};
+use tools::volume::{Options, Volume};
+use tools::{Memory, Storage};
 use uuid::Uuid;
 
 use crate::arguments::Arguments;
-use crate::fill::{Job, Report};
-use crate::target::Target;
+
+/// The size of a GTU image that is created without one.
+const USUAL_GTU_BYTES: u64 = 16 << 20;
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
@@ -43,41 +43,42 @@ fn complain(arguments: &Arguments, message: &str) {
 
 fn run(arguments: &Arguments) -> Result<()> {
     let epoch = arguments::source_date_epoch()?;
-    let mut job = None;
     if let Some(directory) = &arguments.directory {
         let found = directory.metadata().with_context(|| format!("cannot copy {directory:?}"))?;
         ensure!(found.is_dir(), "cannot copy {directory:?}: not a directory; give -d a directory");
-        job = Some(Job { directory, image: &arguments.device, epoch, is_rehearsal: false });
     }
-    let target = Target::open(&arguments.device, arguments.size)?;
+    let is_new_gtu = arguments.format == Format::Gtu && !arguments.device.exists();
+    let size = arguments.size.or(is_new_gtu.then_some(USUAL_GTU_BYTES));
+    let target = Target::open(&arguments.device, size, arguments.partition)?;
     let options = arguments.options(target.sector_size())?;
     let layout = options.plan(target.size).map_err(|reason| anyhow!(reason))?;
-    let occupant = target.occupant.clone();
-    if let (Some(occupant), false) = (&occupant, arguments.force) {
-        bail!("it holds {occupant}; use -f to overwrite that");
+    target.check_size(arguments.format)?;
+    if !arguments.force {
+        target.check_vacant()?;
     }
 
-    let now = epoch.unwrap_or_else(tools::files::now);
-    let size = target.size;
-    let rehearse =
-        || build(Memory::zeroed(size), &layout, now, job.map(|job| Job { is_rehearsal: true, ..job }));
-    let (usage, mut report) = if arguments.dry_run {
-        rehearse()?
+    let (now, source) = (epoch.unwrap_or_else(tools::files::now), HostSource { epoch });
+    let (size, occupant) = (target.size, target.occupant.clone());
+    let build = |storage: Arc<dyn Storage>, is_rehearsal| {
+        make::build(storage, &layout, now, |volume| {
+            fill(arguments, volume, options.label, &source, is_rehearsal)
+        })
+    };
+    let (usage, report) = if arguments.dry_run {
+        build(Memory::zeroed(size), true)?
     } else {
-        if job.is_some() && !target.is_blank() {
-            rehearse()?;
+        if arguments.directory.is_some() && !target.is_blank() {
+            build(Memory::zeroed(size), true)?;
         }
-        target.write(|storage| build(storage, &layout, now, job))?
+        target.write(|storage| build(storage, false))?
     };
 
-    let used = layout.blocks() * u64::from(layout.block_size());
+    let (used, mut warnings) = (layout.bytes(), report.warnings(layout.format().name(), Loss::Xattr));
     if size - used >= 1 << 20 {
         let (format, used, size) = (layout.format(), in_units(used), in_units(size));
-        report
-            .warnings
-            .push(format!("format {format} can use only {used} of these {size}; v2 can use it all"));
+        warnings.push(format!("format {format} can use only {used} of these {size}; v2 can use it all"));
     }
-    for warning in &report.warnings {
+    for warning in &warnings {
         complain(arguments, &format!("warning: {warning}"));
     }
     if !arguments.quiet {
@@ -90,26 +91,31 @@ fn run(arguments: &Arguments) -> Result<()> {
     Ok(())
 }
 
-/// Formats `storage`, and fills it if there is a `job`.
-fn build(
-    storage: Arc<dyn Storage>,
-    layout: &Layout,
-    now: Time,
-    job: Option<Job<'_>>,
-) -> Result<(Usage, Report)> {
-    volume::format(storage.clone(), layout, &Attributes::new(Kind::Directory, 0o755, now))
-        .context("cannot write the volume")?;
-    let mode = if job.is_some() { Mode::Fill } else { Mode::Read };
-    with_files!(volume::open(storage, Some(layout.format()), mode)?, mut files => {
-        files.fix_time(now);
-        let report = job.map(|job| job.run(&mut files)).transpose()?.unwrap_or_default();
-        if job.is_some() {
-            files.sync().map_err(|error| volume::Error::on(files.device(), error)).context("cannot write the volume")?;
-        }
-        let usage = files.usage();
-        files.close().context("cannot write the volume")?;
-        Ok((usage, report))
-    })
+/// Gives a new volume what its superblock was made without, and a copy of the directory if there is one.
+fn fill(
+    arguments: &Arguments,
+    volume: &mut Volume,
+    label: &[u8],
+    source: &HostSource,
+    is_rehearsal: bool,
+) -> Result<Report> {
+    if !label.is_empty() && !volume.is_journaled() {
+        volume.set_label(label)?;
+    }
+    let Some(directory) = &arguments.directory else { return Ok(Report::default()) };
+    let (image, root) = (HostSource::identify(&arguments.device), volume.root());
+    let settings = Settings {
+        is_strict: true,
+        is_rehearsal,
+        image,
+        owner: None,
+        remedies: &Remedies::NEW,
+        progress: &|_| Ok(()),
+    };
+    let mut copier = Copier::new(source, volume, settings);
+    // With the dot, a symlink to a directory is followed, here alone.
+    copier.merge(&directory.join("."), root)?;
+    copier.finish()
 }
 
 fn summary(
@@ -123,7 +129,7 @@ fn summary(
     let (blocks, block_size) = (layout.blocks(), u64::from(layout.block_size()));
     let mut rows = vec![
         ("Format", layout.format().name().to_owned()),
-        ("Size", format!("{}, in {blocks} blocks of {block_size} bytes", in_units(blocks * block_size))),
+        ("Size", format!("{}, in {blocks} blocks of {block_size} bytes", in_units(layout.bytes()))),
         ("Available", in_units(usage.available_blocks * block_size)),
     ];
     match layout {
@@ -144,12 +150,4 @@ fn summary(
     let verb = if arguments.dry_run { "Would make" } else { "Made" };
     let title = format!("{verb} a volume on {}\n", arguments.device.display());
     rows.iter().fold(title, |text, (name, value)| text + &format!("  {name:<10} {value}\n"))
-}
-
-/// `bytes` in the largest binary unit that leaves at least 1.
-fn in_units(bytes: u64) -> String {
-    const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    let power = bytes.max(1024).ilog2() / 10;
-    let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * power)) as f64);
-    format!("{} {}", number.trim_end_matches(".0"), UNITS[power as usize - 1])
 }

@@ -8,13 +8,22 @@
 
 #![forbid(unsafe_code)]
 
+mod any;
+#[cfg(feature = "frontend")]
+pub mod copy;
 mod device;
 pub mod files;
 pub mod fsck;
 pub mod journal;
+#[cfg(feature = "frontend")]
+pub mod make;
+#[cfg(feature = "frontend")]
+pub mod partitions;
 mod platform;
 mod rules;
 pub mod storage;
+#[cfg(feature = "frontend")]
+pub mod text;
 pub mod volume;
 
 pub use device::{Counts, HostDevice};

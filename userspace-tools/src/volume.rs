@@ -9,6 +9,7 @@ use disk::{classic, v2, Attributes, Damage, Format, Layout, Refusal, HEAD_LEN};
 
 use crate::files::{self, HostEngine};
 use crate::journal::{self, Geometry, Journal};
+use crate::storage::Derived;
 use crate::{Files, Host, HostDevice, Overlay, Storage};
 
 /// A mounted volume. [`with_files`](crate::with_files) runs generic code on it.
@@ -134,7 +135,12 @@ impl Options<'_> {
 
 /// Writes an empty volume whose root has the owners, permissions and times of `root`.
 pub fn format(storage: Arc<dyn Storage>, layout: &Layout, root: &Attributes) -> Result<(), Error> {
-    let device = device(storage.clone(), layout);
+    let device = match layout {
+        Layout::Classic(classic) if classic.derives_maps() => {
+            device(Derived::blank(storage.clone(), classic), layout)
+        }
+        _ => device(storage.clone(), layout),
+    };
     let written = match layout {
         Layout::Classic(layout) => classic::format(&device, layout, root),
         Layout::V2(layout) => {
@@ -171,10 +177,25 @@ pub fn journal_geometry(layout: &v2::Layout) -> Geometry {
 }
 
 /// Mounts the volume on `storage`. One that needs a check can only be read.
-pub fn open(mut storage: Arc<dyn Storage>, forced: Option<Format>, mode: Mode) -> Result<Volume, Error> {
+pub fn open(storage: Arc<dyn Storage>, forced: Option<Format>, mode: Mode) -> Result<Volume, Error> {
     let layout = probe(&*storage, forced)?;
+    open_as(storage, layout, mode)
+}
+
+/// Mounts the volume on `storage`, which is known to have `layout`.
+pub fn open_as(mut storage: Arc<dyn Storage>, layout: Layout, mode: Mode) -> Result<Volume, Error> {
     if mode == Mode::Read {
         storage = Arc::new(Overlay::new(storage));
+    }
+    match layout {
+        Layout::Classic(layout) if layout.derives_maps() => {
+            let (view, flaws) = Derived::open(storage, &layout, mode != Mode::Read)?;
+            if mode != Mode::Read && (flaws.pointers || flaws.free_list.is_some()) {
+                return Err(Error::NeedsCheck);
+            }
+            storage = view;
+        }
+        _ => {}
     }
     let mut device = device(storage.clone(), &layout);
     if mode == Mode::Read {

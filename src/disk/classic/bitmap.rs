@@ -108,6 +108,20 @@ impl Allocator {
         Err(Error::damaged(self.map.start, "count of clear bits", self.free))
     }
 
+    /// Takes `number`, which the map covers.
+    pub(super) fn take_this<D: Device>(
+        &mut self,
+        device: &D,
+        tx: &D::Transaction<'_>,
+        number: u64,
+    ) -> Result {
+        if self.is_used(device, number)? {
+            return Err(Error::Exists);
+        }
+        self.rotor = number;
+        self.take(device, tx, 1).map(drop)
+    }
+
     /// Gives back `numbers`, which the map covers. One that is free already is damage.
     pub(super) fn release<D: Device>(
         &mut self,

@@ -6,16 +6,20 @@ use core::ops::Range;
 use core::sync::atomic::{AtomicU32, Ordering};
 
 use super::entry::{Entries, Slot, LONGEST_NAME};
+use super::filter::Filter;
 use super::inode::Inode;
 use super::layout::{index, put};
 use super::tree::Leaf;
 use super::volume::Volume;
 use crate::disk::{
-    BlockNo, Buffer, Device, Entry, Error, FileBlock, Funding, Ino, Platform, Result, Span, Transaction,
+    BlockNo, Buffer, Device, Entry, Error, FileBlock, Funding, Ino, Kind, Platform, Result, Span, Transaction,
 };
 
 /// The position after `.` and `..`.
 pub(super) const FIRST_NAME: u64 = 2;
+
+/// A directory with fewer blocks is not worth a [`Filter`].
+const FILTERED_BLOCKS: u64 = 4;
 
 /// For a few directories, the block in which a name was last found. Programs tend to ask for names in
 /// the order of a listing, so the next search starts there. Any value is as correct as any other.
@@ -51,7 +55,7 @@ impl<D: Device> Page<'_, D> {
 impl<D: Device> Volume<D> {
     /// The blocks of `dir` from the one that holds `position`.
     fn blocks_from(&self, dir: &Inode, position: u64) -> Range<u64> {
-        self.layout.entries.place(position).0 .0..self.layout.blocks_for(dir.attributes.size)
+        self.layout.entries.place(position).0 .0..self.layout.directory_blocks(dir.attributes.size)
     }
 
     /// Reads a block of `dir` and lends it to `look`.
@@ -93,12 +97,12 @@ impl<D: Device> Volume<D> {
                 _ => damaged("`.` or `..` of directory", dir.ino),
             };
         }
-        match entries.first_number(bytes) {
-            Ino(0) if entries.slots(bytes, 0, page.count).all(|(_, slot)| slot == Slot::Blank) => {
+        match entries.inode_in(bytes) {
+            None if entries.slots(bytes, 0, page.count).all(|(_, slot)| slot == Slot::Blank) => {
                 damaged("blank block in directory", dir.ino)
             }
-            Ino(0) => Ok(()),
-            ino => self.check_number(page, ino),
+            None => Ok(()),
+            Some(ino) => self.check_number(page, ino),
         }
     }
 
@@ -152,14 +156,41 @@ impl<D: Device> Volume<D> {
     }
 
     pub(super) fn find_name(&self, dir: &Inode, name: &[u8]) -> Result<Option<Entry>> {
-        Ok(self.find(dir, name)?.map(|(_, _, ino)| Entry { ino, kind: None }))
+        let is_large = self.blocks_from(dir, 0).end >= FILTERED_BLOCKS;
+        if is_large && self.filters.with(dir.ino, |filter| filter.excludes(dir.ino, name)) {
+            return Ok(None);
+        }
+        let found = self.find(dir, name)?.map(|(_, _, ino)| Entry { ino, kind: None });
+        if is_large && found.is_none() {
+            self.consider_filter(dir);
+        }
+        Ok(found)
     }
 
-    pub(super) fn add_name(&self, tx: &D::Transaction<'_>, dir: &mut Inode, name: &[u8], ino: Ino) -> Result {
+    fn consider_filter(&self, dir: &Inode) {
+        let fill = |filter: &mut Filter<D::Platform>| {
+            let insert = |_, name: &[u8], _| {
+                filter.insert(name);
+                true
+            };
+            self.list(dir, 0, insert).map(drop)
+        };
+        let names = self.layout.entries.count(dir.attributes.size);
+        self.filters.with(dir.ino, |filter| filter.missed(dir.ino, names, fill));
+    }
+
+    pub(super) fn add_name(
+        &self,
+        tx: &D::Transaction<'_>,
+        dir: &mut Inode,
+        name: &[u8],
+        entry: Entry,
+    ) -> Result {
         let entries = &self.layout.entries;
         if name.len() > entries.name_len() {
             return Err(Error::NameTooLong);
         }
+        self.filters.with(dir.ino, |filter| filter.added(dir.ino, name));
         let (from, count) = (u64::from(dir.body.full_below), entries.count(dir.attributes.size));
         let mut leaf = None;
         for block in self.blocks_from(dir, from).filter(|_| from < count) {
@@ -167,18 +198,18 @@ impl<D: Device> Volume<D> {
                 entries.first_free(bytes, page.index_from(from), page.count)
             })?;
             if let Some(at) = free {
-                tx.edit(&page.buffer, |bytes| entries.write(bytes, at, ino, name))?;
+                tx.edit(&page.buffer, |bytes| entries.write(bytes, at, entry, name))?;
                 dir.body.set_full_below(page.position(at).saturating_add(1));
                 return Ok(());
             }
         }
         drop(leaf);
         dir.body.set_full_below(count);
-        self.append(tx, dir, name, ino)
+        self.append(tx, dir, name, entry)
     }
 
     /// Adds a slot after the last.
-    fn append(&self, tx: &D::Transaction<'_>, dir: &mut Inode, name: &[u8], ino: Ino) -> Result {
+    fn append(&self, tx: &D::Transaction<'_>, dir: &mut Inode, name: &[u8], entry: Entry) -> Result {
         let entries = &self.layout.entries;
         let position = entries.count(dir.attributes.size);
         let count = position.saturating_add(1);
@@ -192,13 +223,13 @@ impl<D: Device> Volume<D> {
                 Some(number) => number,
                 None => BlockNo(self.grow(tx, dir, Span::new(block, 1), Funding::Available)?.start),
             };
-            tx.create(number, |bytes| entries.write(bytes, 0, ino, name))?;
+            tx.create(number, |bytes| entries.write(bytes, 0, entry, name))?;
         } else {
             let (page, ()) = self.page(dir, block.0, &mut None, |_, _| ())?;
             tx.edit(&page.buffer, |bytes| {
-                entries.write(bytes, at, ino, name);
+                entries.write(bytes, at, entry, name);
                 if entries.is_terminated() {
-                    entries.write(bytes, at.saturating_add(1), Ino(0), b"");
+                    entries.write(bytes, at.saturating_add(1), Entry { ino: Ino(0), kind: None }, b"");
                 }
             })?;
         }
@@ -219,13 +250,13 @@ impl<D: Device> Volume<D> {
         dir: &mut Inode,
         name: &[u8],
         old: Ino,
-        new: Option<Ino>,
+        new: Option<Entry>,
     ) -> Result {
         let (page, at, ino) = self.find(dir, name)?.ok_or(Error::NotFound)?;
         if ino != old {
             return Err(Error::damaged(page.buffer.number(), "second entry of one name, for inode", ino));
         }
-        tx.edit(&page.buffer, |bytes| self.layout.entries.repoint(bytes, at, new.unwrap_or(Ino(0))))?;
+        tx.edit(&page.buffer, |bytes| self.layout.entries.repoint(bytes, at, new))?;
         if new.is_some() {
             return Ok(());
         }
@@ -305,7 +336,10 @@ impl<D: Device> Volume<D> {
     pub(super) fn reparent(&self, tx: &D::Transaction<'_>, dir: &Inode, parent: Ino) -> Result {
         match self.dots(dir)? {
             (_, old) if old == parent => Ok(()),
-            (page, _) => tx.edit(&page.buffer, |bytes| self.layout.entries.repoint(bytes, 1, parent)),
+            (page, _) => {
+                let entry = Entry { ino: parent, kind: Some(Kind::Directory) };
+                tx.edit(&page.buffer, |bytes| self.layout.entries.repoint(bytes, 1, Some(entry)))
+            }
         }
     }
 }

@@ -3,25 +3,31 @@
 //! Inodes: reading, writing, making and freeing them, and the content of symlinks.
 
 use super::dir::FIRST_NAME;
-use super::layout::{index, put, Layout, Width, ROOT};
+use super::layout::{index, put, Layout, Width};
 use super::volume::Volume;
 use crate::disk::{
     Attributes, BlockNo, Buffer, Device, Error, FileBlock, Funding, Ino, Kind, Lock, NewInode, Result, Span,
     Time, Transaction,
 };
 
-/// The most pointers in an inode of any classic format.
-const POINTERS: usize = 13;
+/// The most pointers in an inode of any format that is compiled in.
+const POINTERS: usize = if cfg!(feature = "tools") { 112 } else { 13 };
 
 pub(super) type Inode = crate::disk::Inode<Body>;
 
 /// The classic engine's part of an inode in memory.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Body {
     /// All null unless the inode is a file, a directory or a symlink.
     pub(super) pointers: [u32; POINTERS],
     /// In a directory, no slot before this position is free.
     pub(super) full_below: u32,
+}
+
+impl Default for Body {
+    fn default() -> Self {
+        Self { pointers: [0; POINTERS], full_below: 0 }
+    }
 }
 
 impl Body {
@@ -31,7 +37,7 @@ impl Body {
 }
 
 /// The fields of an inode on disk in any classic format, unchecked. The default is a free inode.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
     /// The type and permissions.
     pub mode: u16,
@@ -43,10 +49,24 @@ pub struct Record {
     pub gid: u32,
     /// The size in bytes.
     pub size: u32,
-    /// The seconds of the last access, modification and change.
-    pub times: [u32; 3],
+    /// The last access, the last modification, and the last change or, in a node, the creation.
+    pub times: [Time; 3],
     /// The block pointers, or in the first of them a device's number.
     pub pointers: [u32; POINTERS],
+}
+
+impl Default for Record {
+    fn default() -> Self {
+        Self {
+            mode: 0,
+            links: 0,
+            uid: 0,
+            gid: 0,
+            size: 0,
+            times: Default::default(),
+            pointers: [0; POINTERS],
+        }
+    }
 }
 
 impl Record {
@@ -82,7 +102,8 @@ fn decode_device(number: u32, width: Width) -> (u32, u32) {
 impl Layout {
     /// What an inode in use with this mode is.
     pub fn kind_of(&self, mode: u16) -> Option<Kind> {
-        Kind::from_mode(mode).or((self.dialect.untyped_files && mode >> 12 == 0).then_some(Kind::File))
+        let untyped = (self.dialect.untyped_files && mode >> 12 == 0).then_some(Kind::File);
+        Kind::from_mode(mode).or(untyped).filter(|&kind| self.dialect.kinds.has(kind))
     }
 
     /// Whether the pointers of such an inode lead to blocks.
@@ -99,7 +120,7 @@ impl Layout {
                 let count = self.entries.count(size);
                 count >= FIRST_NAME
                     && self.entries.size(count) == size
-                    && self.blocks_for(size) <= self.block_map.count
+                    && self.directory_blocks(size) <= self.block_map.count
             }
             Kind::Symlink => (1..=self.target_len().into()).contains(&size),
             _ => true,
@@ -119,8 +140,10 @@ impl Layout {
         let kind = self.kind_of(record.mode).ok_or(("inode mode", record.mode.into()))?;
         let mut attributes = Attributes::new(kind, record.mode & 0o7777, Time::default());
         (attributes.uid, attributes.gid, attributes.links) = (record.uid, record.gid, record.links);
-        [attributes.accessed, attributes.modified, attributes.changed] =
-            record.times.map(|seconds| Time { seconds: seconds.into(), nanoseconds: 0 });
+        [attributes.accessed, attributes.modified, attributes.changed] = record.times;
+        if self.has_nodes() {
+            (attributes.born, attributes.changed) = (attributes.changed, attributes.modified);
+        }
         if !Self::has_blocks(kind) {
             if kind.is_device() {
                 attributes.device = decode_device(record.pointers[0], self.dialect.device_number);
@@ -153,14 +176,14 @@ impl Layout {
             pointers[0] =
                 encode_device(attributes.device, self.dialect.device_number).ok_or(Error::Overflow)?;
         }
-        let seconds = |time: Time| time.seconds.max(0).try_into().unwrap_or(u32::MAX);
+        let last_time = if self.has_nodes() { attributes.born } else { attributes.changed };
         Ok(Record {
             mode: attributes.mode(),
             links: attributes.links,
             uid: attributes.uid,
             gid: attributes.gid,
             size: attributes.size.try_into().map_err(|_| Error::FileTooBig)?,
-            times: [attributes.accessed, attributes.modified, attributes.changed].map(seconds),
+            times: [attributes.accessed, attributes.modified, last_time],
             pointers,
         })
     }
@@ -168,7 +191,16 @@ impl Layout {
     /// Reads an inode, which the inode map covers, from the table.
     pub fn read_record<D: Device>(&self, device: &D, ino: Ino) -> Result<Record> {
         let (block, at) = self.inode_place(ino);
-        device.read(block)?.view(|bytes| (self.dialect.decode)(bytes.get(at..)?)).ok_or(Error::Invalid)
+        let record = device.read(block)?.view(|bytes| (self.dialect.decode)(bytes.get(at..)?));
+        let mut record = record.ok_or(Error::Invalid)?;
+        if self.has_block_zero() && ino == self.root {
+            record.pointers[0] = self.block_map.count.try_into().unwrap_or(0);
+        }
+        #[cfg(feature = "tools")]
+        if self.has_nodes() {
+            self.complete_node(device, ino, &mut record)?;
+        }
+        Ok(record)
     }
 
     /// Writes an inode, which the inode map covers, to the table.
@@ -180,6 +212,16 @@ impl Layout {
         record: &Record,
     ) -> Result {
         let (block, at) = self.inode_place(ino);
+        #[cfg(feature = "tools")]
+        let record = &{
+            let mut stored = *record;
+            if self.has_nodes() {
+                stored.size = self.node_size(device, record)?;
+            } else if self.has_block_zero() && ino == self.root {
+                stored.pointers[0] = 0;
+            }
+            stored
+        };
         let written =
             tx.edit(&device.read(block)?, |bytes| (self.dialect.encode)(record, bytes.get_mut(at..)?))?;
         written.ok_or(Error::Overflow)
@@ -189,13 +231,17 @@ impl Layout {
 impl<D: Device> Volume<D> {
     /// Reads an inode that should be in use.
     pub(super) fn read_inode(&self, ino: Ino) -> Result<Inode> {
+        #[cfg(feature = "tools")]
+        if self.layout.is_numbered() && ino == self.layout.root {
+            return Ok(self.numbered_root());
+        }
         if !self.layout.inode_map.covers(ino.0) {
             return Err(Error::damaged(self.layout.inode_table, "inode number", ino));
         }
         let damaged = |(field, value)| Error::damaged(self.layout.inode_place(ino).0, field, value);
         let record = self.layout.read_record(&self.device, ino)?;
         let inode = self.layout.interpret(ino, &record).map_err(damaged)?;
-        if ino == ROOT && inode.attributes.kind != Kind::Directory {
+        if ino == self.layout.root && inode.attributes.kind != Kind::Directory {
             return Err(damaged(("mode of the root", record.mode.into())));
         }
         // Without type bits, only the map tells a file from a free inode.
@@ -211,6 +257,9 @@ impl<D: Device> Volume<D> {
     }
 
     pub(super) fn write_inode(&self, tx: &D::Transaction<'_>, inode: &Inode) -> Result {
+        if self.layout.is_numbered() && inode.ino == self.layout.root {
+            return Ok(());
+        }
         if inode.attributes.size > self.layout.capacity() {
             return Err(Error::FileTooBig);
         }
@@ -236,7 +285,7 @@ impl<D: Device> Volume<D> {
         if new.target.len() > self.limits.target_len as usize {
             return Err(Error::NameTooLong);
         }
-        let mut inode = Inode { ino: self.take_number(tx)?, attributes, body: Body::default() };
+        let mut inode = Inode { ino: self.take_number(tx, new.name)?, attributes, body: Body::default() };
         let filled = match attributes.kind {
             Kind::Directory => {
                 let (entries, own) = (&self.layout.entries, inode.ino);
@@ -270,10 +319,32 @@ impl<D: Device> Volume<D> {
         tx.create(BlockNo(taken.start), fill)
     }
 
-    fn take_number(&self, tx: &D::Transaction<'_>) -> Result<Ino> {
+    /// The number that a new inode called `name` must have, if it cannot have just any.
+    #[cfg_attr(not(feature = "tools"), allow(unused_variables))]
+    fn required_number(&self, tx: &D::Transaction<'_>, name: &[u8]) -> Result<Option<Ino>> {
+        #[cfg(feature = "tools")]
+        if self.layout.is_numbered() {
+            return self.number_called(name).map(Some).ok_or(Error::Unsupported);
+        }
+        if !self.layout.has_nodes() {
+            return Ok(None);
+        }
+        let node = {
+            let mut space = self.space.lock();
+            let most = Some(space.usable(Funding::Available).min(1)).filter(|&most| most > 0);
+            space.blocks.take(&self.device, tx, most.ok_or(Error::NoSpace)?)?.start
+        };
+        tx.create(BlockNo(node), |_| Some(Ino(node)))
+    }
+
+    fn take_number(&self, tx: &D::Transaction<'_>, name: &[u8]) -> Result<Ino> {
+        let required = self.required_number(tx, name)?;
         let ino = {
             let mut inodes = self.inodes.lock();
-            let ino = Ino(inodes.take(&self.device, tx, 1)?.start);
+            let ino = match required {
+                Some(ino) => inodes.take_this(&self.device, tx, ino.0).map(|()| ino)?,
+                None => Ino(inodes.take(&self.device, tx, 1)?.start),
+            };
             self.write_tally(tx, inodes.free())?;
             ino
         };
@@ -288,9 +359,15 @@ impl<D: Device> Volume<D> {
         if inode.body.pointers != [0; POINTERS] {
             self.prune(tx, inode, Span::onwards(FileBlock(0)))?;
         }
-        self.layout.write_record(&self.device, tx, inode.ino, &Record::default())?;
+        let number = inode.ino.0..inode.ino.0.saturating_add(1);
+        if self.layout.has_nodes() {
+            tx.forget(BlockNo(inode.ino.0))?;
+            self.release_blocks(tx, number.clone())?;
+        } else {
+            self.layout.write_record(&self.device, tx, inode.ino, &Record::default())?;
+        }
         let mut inodes = self.inodes.lock();
-        inodes.release(&self.device, tx, inode.ino.0..inode.ino.0.saturating_add(1))?;
+        inodes.release(&self.device, tx, number)?;
         // Taking the lowest free inode keeps those in use within few blocks of the table.
         inodes.rewind(inode.ino.0);
         self.write_tally(tx, inodes.free())

@@ -10,29 +10,42 @@ use super::entry::Entries;
 use super::inode::Record;
 #[cfg(feature = "tools")]
 use crate::disk::Span;
-use crate::disk::{BlockNo, Credits, Format, Ino, Refusal};
+use crate::disk::{BlockNo, Credits, Format, Ino, Kinds, Refusal};
 
-/// The root directory.
+/// The root directory of v1 and Minix.
 pub const ROOT: Ino = Ino(1);
 
-/// The byte at which a superblock starts.
+/// The byte at which their superblock starts.
 pub(super) const SUPERBLOCK_AT: usize = 1024;
 
 /// The size of a little-endian number on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Width {
     /// Two bytes.
-    U16 = 2,
+    U16,
     /// Four bytes.
-    U32 = 4,
+    U32,
+    /// Four bytes, whose top bit says that the rest is valid. One that is not reads as zero.
+    #[cfg(feature = "tools")]
+    Flagged,
 }
 
 impl Width {
+    /// How many bytes that is.
+    #[inline]
+    pub fn bytes(self) -> usize {
+        if self == Self::U16 {
+            2
+        } else {
+            4
+        }
+    }
+
     /// The numbers in `bytes`, from the one at `index`.
     #[inline]
     pub fn numbers(self, bytes: &[u8], index: usize) -> impl Iterator<Item = u32> + '_ {
-        let rest = bytes.get(index.saturating_mul(self as usize)..).unwrap_or_default();
-        rest.chunks_exact(self as usize).map(move |number| self.first(number))
+        let rest = bytes.get(index.saturating_mul(self.bytes())..).unwrap_or_default();
+        rest.chunks_exact(self.bytes()).map(move |number| self.first(number))
     }
 
     /// The number that `bytes` starts with.
@@ -41,6 +54,8 @@ impl Width {
         match (self, bytes) {
             (Self::U16, &[a, b, ..]) => u16::from_le_bytes([a, b]).into(),
             (Self::U32, &[a, b, c, d, ..]) => u32::from_le_bytes([a, b, c, d]),
+            #[cfg(feature = "tools")]
+            (Self::Flagged, &[a, b, c, d @ 0x80..=0xff, ..]) => u32::from_le_bytes([a, b, c, d & 0x7f]),
             _ => 0,
         }
     }
@@ -49,10 +64,12 @@ impl Width {
     #[inline]
     pub fn set(self, bytes: &mut [u8], index: usize, value: u64) {
         let [a, b, c, d, ..] = value.to_le_bytes();
-        let at = index.saturating_mul(self as usize);
+        let at = index.saturating_mul(self.bytes());
         match self {
             Self::U16 => put(bytes, at, &[a, b]),
             Self::U32 => put(bytes, at, &[a, b, c, d]),
+            #[cfg(feature = "tools")]
+            Self::Flagged => put(bytes, at, &[a, b, c, d | (u8::from(value != 0) << 7)]),
         }
     }
 }
@@ -92,12 +109,23 @@ pub struct Dialect {
     pub untyped_files: bool,
     /// Whether a symlink's target may take several blocks.
     pub long_targets: bool,
-    /// The largest link count.
+    /// The kinds of inode that it has.
+    pub kinds: Kinds,
+    /// The largest link count of a directory.
     pub links: u32,
+    /// The largest link count of anything else.
+    pub file_links: u32,
+    /// The largest owner.
+    pub uid: u32,
     /// The largest group.
     pub gid: u32,
-    /// The latest second that an inode can record.
-    pub last_second: u32,
+    /// The earliest and latest second that an inode can record.
+    pub seconds: (i64, i64),
+    /// The step between times, in nanoseconds.
+    pub time_step: u32,
+    /// The byte at which the superblock starts.
+    #[cfg(feature = "tools")]
+    pub superblock_at: usize,
     /// Whether the bits of a map that stand for nothing are set.
     #[cfg(feature = "tools")]
     pub pads_maps: bool,
@@ -144,7 +172,7 @@ pub struct Layout {
     /// The format.
     pub dialect: &'static Dialect,
     /// The superblock's magic.
-    pub magic: u16,
+    pub magic: u32,
     /// Bytes in a block: a power of two.
     pub block_size: u32,
     /// The shape of directory entries.
@@ -155,6 +183,12 @@ pub struct Layout {
     pub block_map: Map,
     /// The first block of the inode table.
     pub inode_table: BlockNo,
+    /// The root directory.
+    pub root: Ino,
+    /// The bytes that the volume takes on its device.
+    pub bytes: u64,
+    /// How many blocks the engine addresses: the volume's, and any that stand for what is not in blocks.
+    pub span: u64,
     /// The size that the superblock lets a file have.
     pub max_size: u32,
     /// The superblock's state flags and the byte of block 1 at which they lie, if it has any.
@@ -174,9 +208,72 @@ impl Layout {
     /// The block that [`Self::state`] and [`Self::tally_at`] refer to.
     pub const SUPERBLOCK: BlockNo = BlockNo(1);
 
+    /// A volume that ends with its data blocks, and whose superblock says nothing more. Its format has yet to
+    /// place the inode table.
+    pub(super) fn new(
+        dialect: &'static Dialect,
+        block_size: u32,
+        entries: Entries,
+        inode_map: Map,
+        block_map: Map,
+    ) -> Self {
+        Self {
+            dialect,
+            magic: 0,
+            block_size,
+            entries,
+            inode_map,
+            block_map,
+            inode_table: BlockNo(0),
+            root: ROOT,
+            bytes: block_map.end().saturating_mul(block_size.into()),
+            span: block_map.end(),
+            max_size: u32::MAX,
+            state: None,
+            tally_at: None,
+            #[cfg(feature = "tools")]
+            recorded_inodes: inode_map.count,
+        }
+    }
+
+    /// Whether the volume has `format`, which is one that the module lacks and so knows it not to have.
+    #[inline]
+    fn is(&self, format: Format) -> bool {
+        cfg!(feature = "tools") && self.dialect.format == format
+    }
+
+    /// Whether there are no directories, so that files go by their numbers.
+    #[inline]
+    pub fn is_numbered(&self) -> bool {
+        self.is(Format::SimpleFs)
+    }
+
+    /// Whether there is no inode table: an inode takes a data block, and has its number.
+    #[inline]
+    pub fn has_nodes(&self) -> bool {
+        self.is(Format::Cs3600)
+    }
+
+    /// Whether data blocks are numbered from 0, which is the root's. The engine calls that the last.
+    #[inline]
+    pub fn has_block_zero(&self) -> bool {
+        self.is(Format::Gtu)
+    }
+
+    /// Whether the maps are not on the disk.
+    #[inline]
+    pub fn derives_maps(&self) -> bool {
+        cfg!(feature = "tools") && !self.dialect.format.is_mountable()
+    }
+
     /// Blocks in the volume.
     pub fn blocks(&self) -> u64 {
-        self.block_map.end()
+        self.block_map.end().saturating_sub(self.has_block_zero().into())
+    }
+
+    /// The blocks that a directory of `size` has.
+    pub fn directory_blocks(&self, size: u64) -> u64 {
+        self.entries.count(size).div_ceil(self.entries.per_block())
     }
 
     /// The binary logarithm of the block size.
@@ -192,7 +289,7 @@ impl Layout {
 
     /// Room for a transaction that changes or frees every block.
     pub fn credits(&self) -> Credits {
-        let blocks = self.blocks().try_into().unwrap_or(u32::MAX);
+        let blocks = self.span.try_into().unwrap_or(u32::MAX);
         Credits { blocks, forgets: blocks }
     }
 
@@ -211,7 +308,7 @@ impl Layout {
     /// indirect blocks below it.
     #[inline]
     pub fn reach_bits(&self, height: u32) -> u32 {
-        let fan_out = self.block_bits().saturating_sub((self.dialect.pointer as u32).trailing_zeros());
+        let fan_out = self.block_bits().saturating_sub(self.dialect.pointer.bytes().trailing_zeros());
         fan_out.saturating_mul(height)
     }
 
@@ -241,15 +338,41 @@ impl Layout {
 
     /// Refuses a volume that is larger than its device.
     pub(in crate::disk) fn within(self, device_bytes: u64) -> Result<Self, Refusal> {
-        let volume = self.blocks().saturating_mul(self.block_size.into());
-        if volume > device_bytes {
-            return Err(Refusal::Classic(self.dialect.format, Flaw::Truncated(volume, device_bytes)));
+        if self.bytes > device_bytes {
+            return Err(Refusal::Classic(self.dialect.format, Flaw::Truncated(self.bytes, device_bytes)));
         }
         Ok(self)
     }
 }
 
 impl Dialect {
+    /// What most formats have. Each has an inode, pointers and a superblock of its own.
+    pub(super) const USUAL: Self = Self {
+        format: Format::V1,
+        inode_len: 0,
+        decode: |_| None,
+        encode: |_, _| None,
+        direct: 0,
+        indirect: 0,
+        pointer: Width::U32,
+        device_number: Width::U32,
+        untyped_files: false,
+        long_targets: false,
+        kinds: Kinds::ALL,
+        links: 0xffff,
+        file_links: 0xffff,
+        uid: 0xffff,
+        gid: 0xffff,
+        seconds: (0, 0xffff_ffff),
+        time_step: 1_000_000_000,
+        #[cfg(feature = "tools")]
+        superblock_at: SUPERBLOCK_AT,
+        #[cfg(feature = "tools")]
+        pads_maps: false,
+        #[cfg(feature = "tools")]
+        write_superblock: |_, _| None,
+    };
+
     /// Refuses a superblock whose `field` does not meet a condition.
     pub(super) fn require(&self, holds: bool, field: &'static str, value: u64) -> Result<(), Refusal> {
         holds.then_some(()).ok_or(Refusal::Classic(self.format, Flaw::Field(field, value)))
@@ -271,6 +394,8 @@ pub enum Flaw {
     Truncated(u64, u64),
     /// A Minix zone has several blocks.
     Zones,
+    /// Its blocks have this size, which is not a power of two up to 64 KiB.
+    OddBlocks(u32),
 }
 
 impl fmt::Display for Flaw {
@@ -284,6 +409,11 @@ impl fmt::Display for Flaw {
             Self::Truncated(volume, device) => {
                 write!(f, "has {volume} bytes but the device only {device}; restore the device's size")
             }
+            Self::OddBlocks(size) => write!(
+                f,
+                "has blocks of {size} bytes, and only powers of two up to 64 KiB are supported; \
+                 read it with the program that made it"
+            ),
             Self::Zones => {
                 f.write_str("has zones of several blocks, which Linux does not support; read it under MINIX")
             }

@@ -3,12 +3,13 @@
 //! Making a classic volume: what can be chosen, and writing the blocks of an empty one.
 
 use core::fmt;
+use core::ops::Range;
 
 use super::bitmap::fill;
 use super::dir::FIRST_NAME;
 use super::inode::Body;
-use super::layout::{index, Layout, Map, ROOT, SUPERBLOCK_AT};
-use super::{minix, v1};
+use super::layout::{index, low_bits, Layout, Map};
+use super::{cs3600, gtu, minix, simplefs, v1};
 use crate::disk::{Attributes, BlockNo, Device, Error, Format, Kind, Transaction};
 
 /// What the maker of a volume can choose.
@@ -84,7 +85,7 @@ impl fmt::Display for PlanError {
         };
         match *self {
             Self::NotClassic(format) => {
-                write!(f, "{format} is not a classic format; choose v1 or a Minix one")
+                write!(f, "{format} is not a classic format; choose another")
             }
             Self::TooSmall(format, bytes) => write!(
                 f,
@@ -124,22 +125,36 @@ impl Layout {
         match options.format {
             Format::V1 => v1::plan(device_bytes, options),
             Format::Minix1 | Format::Minix2 | Format::Minix3 => minix::plan::plan(device_bytes, options),
+            Format::SimpleFs => simplefs::plan(device_bytes, options),
+            Format::Cs3600 => cs3600::plan(device_bytes, options),
+            Format::Gtu => gtu::plan(device_bytes, options),
             Format::V2 => Err(PlanError::NotClassic(options.format)),
         }
     }
 
-    /// Marks the first inode or block as used in `block`, if it belongs to a `map` that ends before `end`.
-    fn start_map(&self, map: &Map, end: BlockNo, block: BlockNo, bytes: &mut [u8]) {
+    /// Marks the numbers in `used` in `block`, if it belongs to a `map` that ends before `end`.
+    fn start_map(&self, (map, end): (&Map, BlockNo), used: &Range<u64>, block: BlockNo, bytes: &mut [u8]) {
         if !(map.start..end).contains(&block) {
             return;
         }
         let bits = u64::from(self.block_size).saturating_mul(8);
         let base = block.0.saturating_sub(map.start.0).saturating_mul(bits);
         let local = |bit: u64| index(bit.saturating_sub(base).min(bits));
-        fill(bytes, local(map.skip)..local(map.skip.saturating_add(1)), true);
+        fill(bytes, local(map.bit(used.start))..local(map.bit(used.end)), true);
         if self.dialect.pads_maps {
             fill(bytes, 0..local(map.skip), true);
             fill(bytes, local(map.bit(map.end()))..index(bits), true);
+        }
+    }
+
+    /// The inodes and the data blocks that an empty volume uses. The last block holds the root's entries.
+    fn used_when_empty(&self) -> (Range<u64>, Range<u64>) {
+        let from = |first: u64, count| first..first.saturating_add(count);
+        match self.block_map.first {
+            first if self.is_numbered() => (0..0, first..first),
+            first if self.has_nodes() => (from(self.root.0, 1), from(first, 2)),
+            _ if self.has_block_zero() => (from(self.root.0, 1), from(self.block_map.count, 1)),
+            first => (from(self.root.0, 1), from(first, 1)),
         }
     }
 }
@@ -149,31 +164,41 @@ pub fn format<D: Device>(device: &D, layout: &Layout, root: &Attributes) -> crat
     /// Blocks in one transaction, so that the device need not hold the whole inode table.
     const BATCH: u64 = 1024;
 
-    let first = BlockNo(layout.block_map.first);
+    let (inodes, blocks) = layout.used_when_empty();
+    let entries = BlockNo(blocks.end.saturating_sub(1));
     let mut body = Body::default();
-    body.pointers[0] = first.0.try_into().map_err(|_| Error::Invalid)?;
+    body.pointers[0] = entries.0.try_into().map_err(|_| Error::Invalid)?;
     let size = layout.entries.size(FIRST_NAME);
-    let record = layout.record(&Attributes { kind: Kind::Directory, links: 2, size, ..*root }, &body)?;
+    let mut record = layout.record(&Attributes { kind: Kind::Directory, links: 2, size, ..*root }, &body)?;
+    if layout.has_nodes() {
+        (record.mode, record.size) = (0o777, 2);
+    }
     // An owner that does not fit is refused before anything is written.
-    (layout.dialect.encode)(&record, &mut [0; 64]).ok_or(Error::Overflow)?;
+    (layout.dialect.encode)(&record, &mut [0; 512]).ok_or(Error::Overflow)?;
 
-    for start in (0..first.0).step_by(index(BATCH)) {
-        let tx = device.begin(layout.credits())?;
-        for block in (start..start.saturating_add(BATCH).min(first.0)).map(BlockNo) {
-            tx.create(block, |bytes| {
-                layout.start_map(&layout.inode_map, layout.block_map.start, block, bytes);
-                layout.start_map(&layout.block_map, layout.inode_table, block, bytes);
-            })?;
+    let maps_end =
+        if layout.derives_maps() { BlockNo(layout.derived_blocks().end) } else { layout.inode_table };
+    for region in [0..layout.block_map.first, layout.block_map.end()..layout.span] {
+        for start in region.clone().step_by(index(BATCH)) {
+            let tx = device.begin(layout.credits())?;
+            for block in (start..start.saturating_add(BATCH).min(region.end)).map(BlockNo) {
+                tx.create(block, |bytes| {
+                    layout.start_map((&layout.inode_map, layout.block_map.start), &inodes, block, bytes);
+                    layout.start_map((&layout.block_map, maps_end), &blocks, block, bytes);
+                })?;
+            }
+            tx.end()?;
         }
-        tx.end()?;
     }
 
     let tx = device.begin(layout.credits())?;
-    tx.create(first, |bytes| layout.entries.write_dots(bytes, ROOT, ROOT))?;
-    layout.write_record(device, &tx, ROOT, &record)?;
-    let block = BlockNo(SUPERBLOCK_AT as u64 >> layout.block_bits());
-    let at = if block == BlockNo(0) { SUPERBLOCK_AT } else { 0 };
-    let write = |bytes: &mut [u8]| (layout.dialect.write_superblock)(layout, bytes.get_mut(at..)?);
-    tx.edit(&device.read(block)?, write)?.ok_or(Error::Invalid)?;
+    if !layout.is_numbered() {
+        tx.create(entries, |bytes| layout.entries.write_dots(bytes, layout.root, layout.root))?;
+        layout.write_record(device, &tx, layout.root, &record)?;
+    }
+    let at = layout.dialect.superblock_at as u64;
+    let within = index(low_bits(at, layout.block_bits()));
+    let write = |bytes: &mut [u8]| (layout.dialect.write_superblock)(layout, bytes.get_mut(within..)?);
+    tx.edit(&device.read(BlockNo(at >> layout.block_bits()))?, write)?.ok_or(Error::Invalid)?;
     tx.end()
 }

@@ -10,7 +10,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::entry::Entries;
 use super::inode::Record;
 use super::layout::{Dialect, Flaw, Layout, Map, Width, SUPERBLOCK_AT};
-use crate::disk::{BlockNo, Format, Refusal};
+use crate::disk::{BlockNo, Format, Refusal, Time};
 
 #[cfg(feature = "tools")]
 pub(super) mod plan;
@@ -96,6 +96,7 @@ const MINIX1: Dialect = Dialect {
     indirect: 2,
     pointer: Width::U16,
     links: 250,
+    file_links: 250,
     gid: 0xff,
     ..MINIX2
 };
@@ -107,17 +108,14 @@ const MINIX2: Dialect = Dialect {
     encode: encode_long,
     direct: 7,
     indirect: 3,
-    pointer: Width::U32,
     device_number: Width::U16,
-    untyped_files: false,
-    long_targets: false,
     links: 65530,
-    gid: 0xffff,
-    last_second: u32::MAX,
+    file_links: 65530,
     #[cfg(feature = "tools")]
     pads_maps: true,
     #[cfg(feature = "tools")]
     write_superblock: plan::write_superblock,
+    ..Dialect::USUAL
 };
 
 const MINIX3: Dialect = Dialect { format: Format::Minix3, ..MINIX2 };
@@ -138,6 +136,14 @@ const VARIANTS: [Variant; 4] = [
 ];
 const VARIANT3: Variant = Variant { magic: 0x4d5a, dialect: &MINIX3, name_len: 60 };
 
+fn to_time(seconds: U32) -> Time {
+    Time { seconds: seconds.get().into(), nanoseconds: 0 }
+}
+
+fn to_seconds(time: Time) -> U32 {
+    U32::new(time.seconds.max(0).try_into().unwrap_or(u32::MAX))
+}
+
 fn decode_short(bytes: &[u8]) -> Option<Record> {
     let (inode, _) = ShortInode::read_from_prefix(bytes).ok()?;
     Some(Record {
@@ -146,7 +152,7 @@ fn decode_short(bytes: &[u8]) -> Option<Record> {
         uid: inode.uid.into(),
         gid: inode.gid.into(),
         size: inode.size.get(),
-        times: [inode.modified.get(); 3],
+        times: [to_time(inode.modified); 3],
         pointers: Record::pointers_from(inode.zones),
     })
 }
@@ -156,7 +162,7 @@ fn encode_short(record: &Record, bytes: &mut [u8]) -> Option<()> {
         mode: record.mode.into(),
         uid: record.uid.try_into().ok()?,
         size: record.size.into(),
-        modified: record.times[1].into(),
+        modified: to_seconds(record.times[1]),
         gid: record.gid.try_into().ok()?,
         links: record.links.try_into().ok()?,
         zones: record.pointers_into()?,
@@ -172,7 +178,7 @@ fn decode_long(bytes: &[u8]) -> Option<Record> {
         uid: inode.uid.into(),
         gid: inode.gid.into(),
         size: inode.size.get(),
-        times: inode.times.map(U32::get),
+        times: inode.times.map(to_time),
         pointers: Record::pointers_from(inode.zones),
     })
 }
@@ -184,7 +190,7 @@ fn encode_long(record: &Record, bytes: &mut [u8]) -> Option<()> {
         uid: record.uid.try_into().ok()?,
         gid: record.gid.try_into().ok()?,
         size: record.size.into(),
-        times: record.times.map(U32::new),
+        times: record.times.map(to_seconds),
         zones: record.pointers_into()?,
     };
     inode.write_to_prefix(bytes).ok()
@@ -214,7 +220,7 @@ pub(in crate::disk) fn parse(head: &[u8]) -> Option<Result<Layout, Refusal>> {
             inodes: old.inodes.into(),
             zones: match variant.dialect.pointer {
                 Width::U16 => old.short_zones.into(),
-                Width::U32 => old.zones.into(),
+                _ => old.zones.into(),
             },
             regions: old.regions,
             max_size: old.max_size.get(),
@@ -267,19 +273,22 @@ impl Geometry {
         // Linux accepts an inode map that bit 0 leaves one bit short.
         let usable = inodes.min(bits(inode_map).saturating_sub(1));
         let number = if dialect.format == Format::Minix3 { Width::U32 } else { Width::U16 };
+        let inode_map = Map { start: INODE_MAP_START, skip: 1, first: 1, count: usable };
+        let block_map = Map { start: zone_map_start, skip: 1, first, count };
         Ok(Layout {
-            dialect,
-            magic,
-            block_size,
-            entries: Entries::new(number, name_len, block_size),
-            inode_map: Map { start: INODE_MAP_START, skip: 1, first: 1, count: usable },
-            block_map: Map { start: zone_map_start, skip: 1, first, count },
+            magic: magic.into(),
             inode_table,
             max_size: self.max_size,
             state: self.state.map(|state| (state, offset_of!(Superblock, state))),
-            tally_at: None,
             #[cfg(feature = "tools")]
             recorded_inodes: inodes,
+            ..Layout::new(
+                dialect,
+                block_size,
+                Entries::new(number, name_len, block_size),
+                inode_map,
+                block_map,
+            )
         })
     }
 }

@@ -227,6 +227,15 @@ impl<D: Device> Volume<D> {
         }
     }
 
+    pub(super) fn release_blocks(&self, tx: &D::Transaction<'_>, blocks: Range<u64>) -> Result {
+        let mut space = self.space.lock();
+        // The programs that these formats come from take the lowest free block.
+        if self.layout.derives_maps() {
+            space.blocks.rewind(blocks.start);
+        }
+        space.blocks.release(&self.device, tx, blocks)
+    }
+
     /// Frees the blocks in `span`, and the tables that this empties.
     pub(super) fn prune(&self, tx: &D::Transaction<'_>, inode: &mut Inode, span: Span) -> Result {
         let mut pruning = Pruning { volume: self, tx, inode, span, freed: 0 };
@@ -337,7 +346,7 @@ impl<D: Device> Pruning<'_, '_, D> {
         if is_cached {
             blocks.clone().try_for_each(|block| self.tx.forget(BlockNo(block)))?;
         }
-        self.volume.space.lock().blocks.release(&self.volume.device, self.tx, blocks)?;
+        self.volume.release_blocks(self.tx, blocks)?;
         self.freed = self.freed.saturating_add(len);
         Ok(())
     }

@@ -56,18 +56,12 @@ static DIALECT: Dialect = Dialect {
     decode,
     encode,
     direct: 13,
-    indirect: 0,
-    pointer: Width::U32,
-    device_number: Width::U32,
     untyped_files: true,
     long_targets: true,
-    links: 0xffff,
-    gid: 0xffff,
-    last_second: 0,
-    #[cfg(feature = "tools")]
-    pads_maps: false,
+    seconds: (0, 0),
     #[cfg(feature = "tools")]
     write_superblock,
+    ..Dialect::USUAL
 };
 
 fn decode(bytes: &[u8]) -> Option<Record> {
@@ -78,7 +72,7 @@ fn decode(bytes: &[u8]) -> Option<Record> {
         uid: inode.uid.into(),
         gid: inode.gid.into(),
         size: inode.size.get(),
-        times: [0; 3],
+        times: Default::default(),
         pointers: Record::pointers_from(inode.blocks),
     })
 }
@@ -120,19 +114,16 @@ fn check(superblock: &Superblock) -> Result<Layout, Refusal> {
     let skip = if superblock.gap[0] == 0 { 32 * 8 } else { 30 * 8 };
     let usable =
         inodes.min(table_blocks.saturating_mul(INODES_PER_BLOCK)).min(BLOCK_BITS.saturating_sub(skip));
+    let entries = Entries::new(Width::U16, 30, BLOCK_SIZE).terminated();
+    let inode_map = Map { start: Layout::SUPERBLOCK, skip, first: 1, count: usable };
+    let block_map = Map { start: BlockNo(map_start), skip: 0, first, count };
     Ok(Layout {
-        dialect: &DIALECT,
-        magic: superblock.magic.get(),
-        block_size: BLOCK_SIZE,
-        entries: Entries::new(Width::U16, 30, BLOCK_SIZE).terminated(),
-        inode_map: Map { start: Layout::SUPERBLOCK, skip, first: 1, count: usable },
-        block_map: Map { start: BlockNo(map_start), skip: 0, first, count },
+        magic: superblock.magic.into(),
         inode_table: BlockNo(table),
-        max_size: u32::MAX,
-        state: None,
         tally_at: Some(offset_of!(Superblock, inodes_in_use)),
         #[cfg(feature = "tools")]
         recorded_inodes: inodes,
+        ..Layout::new(&DIALECT, BLOCK_SIZE, entries, inode_map, block_map)
     })
 }
 

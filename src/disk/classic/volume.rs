@@ -2,12 +2,13 @@
 
 //! An open classic volume, and its [`Engine`] interface.
 //!
-//! The inode map and the block map each have a lock, and no thread holds both.
+//! The inode map, the block map and each filter of names have a lock, and no thread holds two.
 
 use super::bitmap::Allocator;
 use super::dir::Bookmarks;
+use super::filter::Filters;
 use super::inode::{Body, Inode};
-use super::layout::{put, Layout, ROOT};
+use super::layout::{put, Layout};
 use crate::disk::{
     BlockNo, Credits, Device, Engine, Entry, Error, Funding, Ino, Limits, Lock, Mapping, NewInode, Platform,
     Progress, Result, Span, Target, Transaction, Tx, Usage, Work,
@@ -15,7 +16,7 @@ use crate::disk::{
 
 type Locked<D, T> = <<D as Device>::Platform as Platform>::Lock<T>;
 
-/// An open v1 or Minix volume.
+/// An open classic volume.
 pub struct Volume<D: Device> {
     pub(super) device: D,
     pub(super) layout: Layout,
@@ -23,6 +24,7 @@ pub struct Volume<D: Device> {
     pub(super) inodes: Locked<D, Allocator>,
     pub(super) space: Locked<D, Space>,
     pub(super) bookmarks: Bookmarks,
+    pub(super) filters: Filters<D::Platform>,
 }
 
 /// The free blocks, and how many of them are spoken for.
@@ -47,24 +49,35 @@ impl<D: Device> Volume<D> {
         let dialect = layout.dialect;
         let limits = Limits {
             format: dialect.format.name(),
-            magic: layout.magic.into(),
+            magic: layout.magic,
             block_size: layout.block_size,
             name_len: layout.entries.name_len().try_into().unwrap_or(0),
             target_len: layout.target_len(),
             file_size: layout.capacity().min(layout.max_size.into()),
             inline_len: 0,
+            kinds: dialect.kinds,
             links: dialect.links,
-            uid: 0xffff,
+            file_links: dialect.file_links,
+            numbered: layout.is_numbered(),
+            uid: dialect.uid,
             gid: dialect.gid,
-            seconds: (0, dialect.last_second.into()),
-            time_step: 1_000_000_000,
+            seconds: dialect.seconds,
+            time_step: dialect.time_step,
         };
         let inodes = Lock::new(Allocator::open(&device, &layout, layout.inode_map)?)?;
         let space = Lock::new_inner(Space {
             blocks: Allocator::open(&device, &layout, layout.block_map)?,
             reserved: 0,
         })?;
-        Ok(Self { device, layout, limits, inodes, space, bookmarks: Bookmarks::default() })
+        Ok(Self {
+            device,
+            layout,
+            limits,
+            inodes,
+            space,
+            bookmarks: Bookmarks::default(),
+            filters: Filters::new()?,
+        })
     }
 }
 
@@ -83,17 +96,19 @@ impl<D: Device> Engine for Volume<D> {
     }
 
     fn root(&self) -> Ino {
-        ROOT
+        self.layout.root
     }
 
     fn usage(&self) -> Usage {
         let free_blocks = self.space.lock().usable(Funding::Available);
+        let unused = self.inodes.lock().free();
+        let free_inodes = if self.layout.has_nodes() { free_blocks } else { unused };
         Usage {
             blocks: self.layout.block_map.count,
             free_blocks,
             available_blocks: free_blocks,
-            inodes: self.layout.inode_map.count,
-            free_inodes: self.inodes.lock().free(),
+            inodes: self.layout.inode_map.count.saturating_sub(unused).saturating_add(free_inodes),
+            free_inodes,
         }
     }
 
@@ -164,11 +179,19 @@ impl<D: Device> Engine for Volume<D> {
     }
 
     fn lookup(&self, dir: &Inode, name: &[u8]) -> Result<Option<Entry>> {
+        #[cfg(feature = "tools")]
+        if self.layout.is_numbered() {
+            return self.find_numbered(name);
+        }
         self.find_name(dir, name)
     }
 
     fn add_entry(&self, tx: &Tx<'_, Self>, dir: &mut Inode, name: &[u8], entry: Entry) -> Result {
-        self.add_name(tx, dir, name, entry.ino)
+        #[cfg(feature = "tools")]
+        if self.layout.is_numbered() {
+            return self.add_numbered(name, entry.ino);
+        }
+        self.add_name(tx, dir, name, entry)
     }
 
     fn change_entry(
@@ -179,7 +202,10 @@ impl<D: Device> Engine for Volume<D> {
         old: Ino,
         new: Option<Entry>,
     ) -> Result {
-        self.change_name(tx, dir, name, old, new.map(|entry| entry.ino))
+        if self.layout.is_numbered() {
+            return new.map_or(Ok(()), |_| Err(Error::Unsupported));
+        }
+        self.change_name(tx, dir, name, old, new)
     }
 
     fn read_dir(
@@ -188,10 +214,17 @@ impl<D: Device> Engine for Volume<D> {
         position: u64,
         emit: impl FnMut(u64, &[u8], Entry) -> bool,
     ) -> Result<u64> {
+        #[cfg(feature = "tools")]
+        if self.layout.is_numbered() {
+            return self.list_numbered(position, emit);
+        }
         self.list(dir, position, emit)
     }
 
     fn parent(&self, dir: &Inode) -> Result<Ino> {
+        if self.layout.is_numbered() {
+            return Ok(dir.ino);
+        }
         self.parent_of(dir)
     }
 
@@ -213,5 +246,26 @@ impl<D: Device> Engine for Volume<D> {
 
     fn unmap(&self, tx: &Tx<'_, Self>, file: &mut Inode, span: Span) -> Result<Progress> {
         self.prune(tx, file, span).map(|()| Progress::Done)
+    }
+
+    #[cfg(feature = "tools")]
+    fn label(&self, label: &mut [u8]) -> Result<usize> {
+        self.layout.has_nodes().then_some(()).ok_or(Error::Unsupported)?;
+        Ok(crate::disk::Buffer::view(&self.device.read(BlockNo(0))?, |bytes| {
+            let name = bytes.iter().skip(Layout::LABEL_AT).take_while(|&&byte| byte != 0);
+            label.iter_mut().zip(name).map(|(to, from)| *to = *from).count()
+        }))
+    }
+
+    #[cfg(feature = "tools")]
+    fn set_label(&self, tx: &Tx<'_, Self>, label: &[u8]) -> Result {
+        self.layout.has_nodes().then_some(()).ok_or(Error::Unsupported)?;
+        if label.len() > 255 || label.contains(&0) {
+            return Err(Error::Invalid);
+        }
+        tx.edit(&self.device.read(BlockNo(0))?, |bytes| {
+            bytes.iter_mut().skip(Layout::LABEL_AT).for_each(|byte| *byte = 0);
+            put(bytes, Layout::LABEL_AT, label);
+        })
     }
 }

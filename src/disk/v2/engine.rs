@@ -78,7 +78,7 @@ impl<D: Device> Engine for Volume<D> {
         dir: &mut Inode<Body>,
         new: &NewInode<'_>,
     ) -> Result<Inode<Body>> {
-        let NewInode { attributes, target } = *new;
+        let NewInode { attributes, target, .. } = *new;
         if target.is_empty() == (attributes.kind == Kind::Symlink) {
             return Err(Error::Invalid);
         }

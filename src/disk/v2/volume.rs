@@ -15,7 +15,9 @@ use super::inode::MAX_CONTENT;
 use super::layout::{Flaw, Layout};
 use super::ondisk::{Superblock, MAX_NAME, MAX_TARGET};
 use super::space::Space;
-use crate::disk::{Array, BlockNo, Buffer, Device, Error, Limits, Lock, Platform, Result, Transaction};
+use crate::disk::{
+    Array, BlockNo, Buffer, Device, Error, Kinds, Limits, Lock, Platform, Result, Transaction,
+};
 
 /// The array type of a device's platform.
 pub(super) type ArrayOf<D, T> = <<D as Device>::Platform as Platform>::Array<T>;
@@ -130,7 +132,10 @@ fn limits(layout: &Layout) -> Limits {
         target_len: MAX_TARGET,
         file_size: i64::MAX.unsigned_abs(),
         inline_len: narrow(MAX_CONTENT),
+        kinds: Kinds::ALL,
         links: u32::MAX,
+        file_links: u32::MAX,
+        numbered: false,
         uid: u32::MAX,
         gid: u32::MAX,
         seconds: (i64::MIN, i64::MAX),

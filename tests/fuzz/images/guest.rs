@@ -50,7 +50,7 @@ pub(crate) fn run(seeds: Range<u64>, device: &str, file: &str) {
         watchdog.send(()).unwrap();
         // So that the console of a guest that has crashed names the image.
         fs::write("/dev/kmsg", format!("<6>damaged-images: seed {seed}\n")).unwrap();
-        let case = Case::seeded(seed);
+        let case = Case::mountable(seed);
         device::write_image(&file, &case.medium);
         // Closing the device drops what the kernel has cached of the last image.
         system::resize_loop(&File::open(device).unwrap()).unwrap();

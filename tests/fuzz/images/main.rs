@@ -28,7 +28,7 @@ fn main() {
         ["mount", first, end, device, file] => guest::run(number(first)..number(end), device, file),
         ["check", first, end] => check_all(number(first)..number(end)),
         ["write", seed, file] => {
-            let case = Case::seeded(number(seed));
+            let case = Case::mountable(number(seed));
             device::write_image(&std::fs::File::create(file).unwrap(), &case.medium);
             print!("{case}");
         }
@@ -43,7 +43,7 @@ fn check_all(seeds: Range<u64>) {
     let mut counts = BTreeMap::<String, u64>::new();
     for seed in seeds {
         eprintln!("seed {seed}");
-        let (case, trial) = (Case::seeded(seed), Trial::read(&mut input));
+        let (case, trial) = (Case::mountable(seed), Trial::read(&mut input));
         assert_eq!(trial.checksum, trial::checksum(&case.medium), "the guest had another image");
         let was_clean = check(&case.medium).is_ok_and(|problems| problems.is_empty());
         trial.pages.iter().for_each(|(offset, bytes)| case.medium.put(*offset, bytes));

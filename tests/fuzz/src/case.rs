@@ -181,6 +181,12 @@ impl Case {
         input[RECORD_LEN] = random.u8(150..);
         Self::new(if seed % 2 == 0 { Family::V2 } else { Family::Classic }, &input)
     }
+
+    /// Like [`Self::seeded`], in a format that the module mounts.
+    pub fn mountable(seed: u64) -> Self {
+        let mut cases = (0..).map(|attempt| Self::seeded(seed + (attempt << 32)));
+        cases.find(|case| case.sample.layout.format().is_mountable()).unwrap()
+    }
 }
 
 impl fmt::Display for Case {

@@ -56,7 +56,9 @@ impl<E: HostEngine> Exercise<E> {
         for (index, operation) in operations.iter().enumerate() {
             let [subject, other] =
                 [operation.subject, operation.other].map(|pick| &subjects[pick % subjects.len()]);
-            let result = this.operate(operation, subject, other, format!("new{index}").as_bytes());
+            let name =
+                if this.files.limits().numbered { format!("{}", 50 + index) } else { format!("new{index}") };
+            let result = this.operate(operation, subject, other, name.as_bytes());
             this.note(result);
         }
         let end = if unmount { this.files.close().err() } else { None };

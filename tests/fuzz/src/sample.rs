@@ -83,14 +83,16 @@ fn classic_samples() -> Vec<Sample> {
     let mut samples = Vec::new();
     for format in Format::ALL.into_iter().filter(|&format| format != Format::V2) {
         let usual = classic::Options { inodes: Some(64), ..classic::Options::new(format) };
+        let other_size = if matches!(format, Format::SimpleFs | Format::Gtu) { 1024 } else { 4096 };
         let variants = [
             (usual, Extra::Nothing),
             (usual, Extra::Full),
             (classic::Options { name_len: Some(14), ..usual }, Extra::Nothing),
-            (classic::Options { block_size: Some(4096), ..usual }, Extra::Nothing),
+            (classic::Options { block_size: Some(other_size), ..usual }, Extra::Nothing),
         ];
         for (index, (options, extra)) in variants.into_iter().enumerate() {
-            match classic::Layout::plan(160 * u64::from(options.block_size.unwrap_or(1024)), &options) {
+            let usual_size = if matches!(format, Format::SimpleFs | Format::Gtu) { 4096 } else { 1024 };
+            match classic::Layout::plan(160 * u64::from(options.block_size.unwrap_or(usual_size)), &options) {
                 Ok(layout) => samples.push(Sample::new(Layout::Classic(layout), extra)),
                 Err(error) => assert!(index > 1, "{error}"),
             }
@@ -101,7 +103,7 @@ fn classic_samples() -> Vec<Sample> {
 
 impl Sample {
     fn new(layout: Layout, extra: Extra) -> Self {
-        let medium = Medium::zeroed(layout.blocks() * u64::from(layout.block_size()));
+        let medium = Medium::zeroed(layout.bytes().next_multiple_of(512));
         volume::format(medium.clone(), &layout, &new(Kind::Directory)).unwrap();
         with_files!(volume::open(medium.clone(), None, Mode::Fill).unwrap(), files => fill(files, extra));
         // Filling has changed the superblock.
@@ -133,46 +135,14 @@ fn make<E: HostEngine>(files: &mut Files<E>, dir: Ino, name: &str, kind: Kind) -
 
 fn fill<E: HostEngine>(mut files: Files<E>, extra: Extra) {
     files.fix_time(NOW);
-    let (root, limits) = (files.root(), *files.limits());
-    let block = u64::from(limits.block_size);
-
-    let mut dir = root;
-    for (name, len) in [("a", 40), ("b", block + 5), ("c", 3 * block)] {
-        dir = make(&mut files, dir, name, Kind::Directory);
-        let file = make(&mut files, dir, "file", Kind::File);
-        files.write_all(file, 0, &text(len)).unwrap();
-    }
-    files.symlink(root, b"short", &new(Kind::Symlink), b"a/file").unwrap();
-    files.symlink(dir, b"long", &new(Kind::Symlink), &text(limits.target_len.min(1500).into())).unwrap();
-    files.create(root, b"device", &Attributes { device: (1, 3), ..new(Kind::CharDevice) }).unwrap();
-    make(&mut files, dir, "pipe", Kind::Fifo);
-
-    // Blocks under every depth of indirection, or more extents than an inode holds.
-    let sparse = make(&mut files, root, "sparse", Kind::File);
-    let extents = if E::JOURNALED && block == 1024 { 50 } else { 8 };
-    for at in (0..extents).map(|index| 2 * index).chain([300, 1100, 1101, 70_000, 1_050_000]) {
-        if (at + 1) * block <= limits.file_size {
-            files.write_all(sparse, at * block, b"data").unwrap();
-        }
-    }
-
-    let (wide, linked) =
-        (make(&mut files, root, "wide", Kind::Directory), files.resolve(b"/a/file").unwrap());
-    let name_len = limits.name_len as usize;
-    let count = if extra == Extra::TallTree { 135 } else { (block as usize / name_len + 4).min(40) };
-    for index in 0..count {
-        files.link(linked, wide, format!("{index:0name_len$}").as_bytes()).unwrap();
-    }
-    files.unlink(wide, format!("{:0name_len$}", 1).as_bytes()).unwrap();
-    make(&mut files, wide, "empty", Kind::Directory);
-
+    let dir = if files.limits().numbered { fill_numbered(&mut files) } else { fill_tree(&mut files, extra) };
     if E::JOURNALED {
         fill_v2(&mut files, dir);
     }
     if extra == Extra::Full {
         // One file of v1 cannot fill even this volume.
-        let zeros = vec![0; limits.file_size.min(1 << 20) as usize];
-        for index in 0.. {
+        let zeros = vec![0; files.limits().file_size.min(1 << 20) as usize];
+        for index in 10.. {
             let file = files.create(dir, format!("{index}").as_bytes(), &new(Kind::File));
             if file.and_then(|file| files.write_all(file, 0, &zeros)).is_err() {
                 break;
@@ -182,6 +152,60 @@ fn fill<E: HostEngine>(mut files: Files<E>, extra: Extra) {
     }
     // What is held stays on a v2 volume as an orphan.
     if E::JOURNALED { files.sync() } else { files.close() }.unwrap();
+}
+
+fn fill_numbered<E: HostEngine>(files: &mut Files<E>) -> Ino {
+    let (root, block) = (files.root(), u64::from(files.limits().block_size));
+    for (name, offset, len) in [("0", 0, 40), ("2", 0, 7 * block), ("3", 0, 0), ("7", 300 * block, block + 5)]
+    {
+        let file = make(files, root, name, Kind::File);
+        files.write_all(file, offset, &text(len)).unwrap();
+    }
+    root
+}
+
+/// Makes one of everything that the format has, and returns the deepest directory.
+fn fill_tree<E: HostEngine>(files: &mut Files<E>, extra: Extra) -> Ino {
+    let (root, limits) = (files.root(), *files.limits());
+    let block = u64::from(limits.block_size);
+
+    let mut dir = root;
+    for (name, len) in [("a", 40), ("b", block + 5), ("c", 3 * block)] {
+        dir = make(files, dir, name, Kind::Directory);
+        let file = make(files, dir, "file", Kind::File);
+        files.write_all(file, 0, &text(len)).unwrap();
+    }
+    if limits.kinds.has(Kind::Symlink) {
+        files.symlink(root, b"short", &new(Kind::Symlink), b"a/file").unwrap();
+        files.symlink(dir, b"long", &new(Kind::Symlink), &text(limits.target_len.min(1500).into())).unwrap();
+    }
+    if limits.kinds.has(Kind::CharDevice) {
+        files.create(root, b"device", &Attributes { device: (1, 3), ..new(Kind::CharDevice) }).unwrap();
+        make(files, dir, "pipe", Kind::Fifo);
+    }
+
+    // Blocks under every depth of indirection, or more extents than an inode holds.
+    let sparse = make(files, root, "sparse", Kind::File);
+    let extents = if E::JOURNALED && block == 1024 { 50 } else { 8 };
+    for at in (0..extents).map(|index| 2 * index).chain([300, 1100, 1101, 70_000, 1_050_000]) {
+        if (at + 1) * block <= limits.file_size {
+            files.write_all(sparse, at * block, b"data").unwrap();
+        }
+    }
+
+    let (wide, linked) = (make(files, root, "wide", Kind::Directory), files.resolve(b"/a/file").unwrap());
+    let name_len = limits.name_len as usize;
+    let count = if extra == Extra::TallTree { 135 } else { (block as usize / name_len + 4).min(40) };
+    for index in 0..count {
+        let name = format!("{index:0name_len$}");
+        match limits.file_links {
+            1 => drop(make(files, wide, &name, Kind::File)),
+            _ => files.link(linked, wide, name.as_bytes()).unwrap(),
+        }
+    }
+    files.unlink(wide, format!("{:0name_len$}", 1).as_bytes()).unwrap();
+    make(files, wide, "empty", Kind::Directory);
+    dir
 }
 
 fn fill_v2<E: HostEngine>(files: &mut Files<E>, dir: Ino) {

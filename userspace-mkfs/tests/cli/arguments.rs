@@ -68,7 +68,7 @@ fn bad_arguments_are_refused_before_anything_is_written() {
         ("--format v1 -L data img 8M", "no label"),
         ("--format minix3 -U random img 8M", "no UUID"),
         ("-d missing img 8M", "No such file"),
-        ("-d \"$MKFS\" img 8M", "not a directory"),
+        ("-d /bin/sh img 8M", "not a directory"),
         (". 8M", "not an image file"),
         ("missing/img 8M", "no directory missing"),
     ];

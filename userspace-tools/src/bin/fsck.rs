@@ -11,7 +11,8 @@ use std::sync::Arc;
 
 use clap::Parser;
 use cse451fs_tools::fsck::{self, Console, Options, Repairs, Verdict};
-use cse451fs_tools::{Access, Image};
+use cse451fs_tools::text::parse_format;
+use cse451fs_tools::{partitions, Access};
 use disk::Format;
 use indicatif::{ProgressBar, ProgressStyle};
 
@@ -21,7 +22,7 @@ const PROBLEMS_LEFT: u8 = 4;
 const FAILED: u8 = 8;
 const BAD_USAGE: u8 = 16;
 
-/// Checks and repairs a cse451fs or Minix volume. Without -n, -p or -y, it asks before it repairs.
+/// Checks and repairs a volume of any of our formats. Without -n, -p or -y, it asks before it repairs.
 #[derive(Debug, Parser)]
 #[command(name = "fsck.cse451fs", bin_name = "fsck.cse451fs", version, args_override_self = true)]
 #[command(after_help = "Exit status: 0 clean, 1 repaired, 4 problems are left, 8 failure, 16 bad usage.")]
@@ -41,16 +42,14 @@ struct Arguments {
     /// Show progress even when standard error is not a terminal
     #[arg(short = 'C')]
     progress: bool,
-    /// The volume's format; with v1, its magic may be any [default: detected]
+    /// The partition that holds the volume, if DEVICE has an MBR or a GPT
+    #[arg(long, value_name = "N")]
+    partition: Option<u32>,
+    /// The volume's format; with v1 or cs3600, its magic may be any [default: detected]
     #[arg(long, value_name = "F", value_parser = parse_format)]
     format: Option<Format>,
     /// A block device or an image file
     device: PathBuf,
-}
-
-fn parse_format(name: &str) -> Result<Format, String> {
-    let choices = || format!("choose one of {}", Format::ALL.map(Format::name).join(", "));
-    Format::from_name(name.as_bytes()).ok_or_else(choices)
 }
 
 /// The user's side of a check. Output that cannot be written must not stop a repair half way.
@@ -143,14 +142,19 @@ fn check(arguments: &Arguments, terminal: &mut Terminal<'_>) -> io::Result<Verdi
         Arguments { yes: true, .. } => (Repairs::All, Access::Write),
         _ => (Repairs::Ask, Access::Write),
     };
-    let image = Image::open(&arguments.device, access).map_err(|error| match error.kind() {
-        ErrorKind::ResourceBusy | ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
-            if access == Access::Write =>
-        {
-            io::Error::other(format!("cannot open it for repairs: {error} (-n checks without writing)"))
-        }
-        _ => error,
-    })?;
+    let image =
+        partitions::open(&arguments.device, access, arguments.partition).map_err(|error| {
+            match error.kind() {
+                ErrorKind::ResourceBusy | ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem
+                    if access == Access::Write =>
+                {
+                    io::Error::other(format!(
+                        "cannot open it for repairs: {error} (-n checks without writing)"
+                    ))
+                }
+                _ => error,
+            }
+        })?;
     fsck::run(
         Arc::new(image),
         Options { repairs, force: arguments.force, format: arguments.format },

@@ -42,7 +42,8 @@ impl<E: HostEngine> Files<E> {
         namespace::check_owner(&self.engine, changes.uid.unwrap_or(0), changes.gid.unwrap_or(0))?;
         self.change(&node, Work::Inode, None, |_, inode| {
             let to = &mut inode.attributes;
-            to.permissions = changes.permissions.unwrap_or(to.permissions) & 0o7777;
+            to.permissions =
+                changes.permissions.filter(|_| !self.limits().numbered).unwrap_or(to.permissions) & 0o7777;
             to.uid = changes.uid.unwrap_or(to.uid);
             to.gid = changes.gid.unwrap_or(to.gid);
             to.flags = changes.flags.unwrap_or(to.flags);
@@ -51,6 +52,18 @@ impl<E: HostEngine> Files<E> {
             to.changed = self.representable(changes.changed.unwrap_or(node.now));
             Ok(())
         })
+    }
+
+    /// The volume's label, if its format has one.
+    pub fn label(&self) -> Result<Vec<u8>> {
+        let mut label = [0; 255];
+        let len = self.engine.label(&mut label)?;
+        Ok(label[..len].into())
+    }
+
+    /// Changes the volume's label.
+    pub fn set_label(&mut self, label: &[u8]) -> Result {
+        self.transact(Work::Inode, |tx| self.engine.set_label(tx, label))
     }
 
     /// The value of an extended attribute. Its name includes the prefix, as in `user.colour`.

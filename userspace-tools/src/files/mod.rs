@@ -141,7 +141,7 @@ impl<E: HostEngine> Files<E> {
     }
 
     /// The nearest time that the format can hold.
-    fn representable(&self, time: Time) -> Time {
+    pub fn representable(&self, time: Time) -> Time {
         let Limits { seconds: (earliest, latest), time_step, .. } = *self.limits();
         let seconds = time.seconds.clamp(earliest, latest);
         let nanoseconds = if seconds == time.seconds { time.nanoseconds.min(999_999_999) } else { 0 };

@@ -193,7 +193,7 @@ impl<E: HostEngine> Files<E> {
 
     fn new_inode<'a>(&self, wanted: &Attributes, target: &'a [u8]) -> NewInode<'a> {
         let attributes = Attributes {
-            permissions: wanted.permissions & 0o7777,
+            permissions: if self.limits().numbered { 0o644 } else { wanted.permissions & 0o7777 },
             size: 0,
             blocks: 0,
             accessed: self.representable(wanted.accessed),
@@ -202,7 +202,7 @@ impl<E: HostEngine> Files<E> {
             born: self.representable(wanted.born),
             ..*wanted
         };
-        NewInode { attributes, target }
+        NewInode { attributes, target, name: &[] }
     }
 
     fn make(&self, dir: Ino, name: &[u8], new: NewInode<'_>) -> Result<Ino> {

@@ -34,8 +34,11 @@ impl<E: HostEngine> Nodes<E> {
 
     pub(super) fn insert(&self, inode: Inode<E::Body>) -> Result<Shared<E>> {
         let mut nodes = lock(&self.0);
-        if nodes.len() >= KEPT {
+        // Sweeping only a map that is full keeps that cheap, however many inodes are held.
+        if nodes.len() >= KEPT && nodes.len() == nodes.capacity() {
             nodes.retain(|_, inode| Arc::strong_count(inode) > 1);
+            let kept = nodes.len();
+            nodes.reserve(kept);
         }
         let ino = inode.ino;
         Ok(nodes.entry(ino).or_insert(Arc::new(HostLock::new(inode)?)).clone())

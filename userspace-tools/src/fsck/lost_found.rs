@@ -88,7 +88,7 @@ fn find_or_make<E: HostEngine>(engine: &E, name: &[u8]) -> Result<Inode<E::Body>
     }
     let attributes = Attributes { links: 2, ..Attributes::new(Kind::Directory, 0o700, now()) };
     let tx = engine.begin(Work::Name)?;
-    let dir = engine.make_inode(&tx, &mut root, &NewInode { attributes, target: &[] })?;
+    let dir = engine.make_inode(&tx, &mut root, &NewInode { attributes, target: &[], name })?;
     if let Err(error) = add(engine, &tx, &mut root, name, &dir) {
         engine.unmake_inode(&tx, dir)?;
         return Err(error);

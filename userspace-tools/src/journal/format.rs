@@ -4,7 +4,7 @@
 
 use disk::{BlockNo, Platform};
 use zerocopy::big_endian::{I32, U32, U64};
-use zerocopy::{FromZeros, IntoBytes};
+use zerocopy::{FromZeros, IntoBytes as _};
 use zerocopy_derive::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::Host;

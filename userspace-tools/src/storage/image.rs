@@ -20,6 +20,8 @@ use super::{check_range, write_zeros, Access, Storage};
 #[derive(Debug)]
 pub struct Image {
     file: File,
+    /// The byte of the file at which a partition starts.
+    start: Option<u64>,
     size: u64,
     sector_size: Option<u32>,
 }
@@ -47,28 +49,53 @@ impl Image {
             Err(Errno::BUSY) => return Err(busy("it is mounted or otherwise in use; unmount it first")),
             opened => File::from(opened?),
         };
+        await_writer(&file);
         if access == Access::Write {
             refuse_loop_backing(Path::new("/sys/block"), &metadata)?;
             if is_device {
                 // A write that failed while it was mounted is reported to the next sync, and is not ours.
                 let _ = file.sync_data();
+                let _ = rustix::fs::flock(&file, FlockOperation::NonBlockingLockExclusive);
             } else {
                 lock_file(&file)?;
             }
         }
         let sector_size = is_device.then(|| rustix::fs::ioctl_blksszget(&file)).transpose()?;
-        Ok(Self { size: file.seek(SeekFrom::End(0))?, file, sector_size })
+        Ok(Self { size: file.seek(SeekFrom::End(0))?, file, start: None, sector_size })
     }
 
     /// Makes an empty image file, which must not exist, and opens it for writing.
     pub fn create(path: &Path) -> io::Result<Self> {
         let file = File::create_new(path)?;
         lock_file(&file)?;
-        Ok(Self { file, size: 0, sector_size: None })
+        Ok(Self { file, start: None, size: 0, sector_size: None })
+    }
+
+    /// `size` bytes from `start` as an image of their own, which shares this one's lock.
+    pub fn window(&self, start: u64, size: u64) -> io::Result<Self> {
+        check_range(self.size, start, size)?;
+        Ok(Self {
+            file: self.file.try_clone()?,
+            start: Some(self.at(start)),
+            size,
+            sector_size: self.sector_size,
+        })
+    }
+
+    /// Where a [window](Self::window) starts in its file.
+    pub fn start(&self) -> Option<u64> {
+        self.start
+    }
+
+    fn at(&self, offset: u64) -> u64 {
+        self.start.unwrap_or(0) + offset
     }
 
     /// Lengthens an image file with a hole, if it is shorter than `size`.
     pub fn grow(&mut self, size: u64) -> io::Result<()> {
+        if self.start.is_some() {
+            return check_range(self.size, 0, size);
+        }
         if size > self.size {
             self.file.set_len(size)?;
             self.size = size;
@@ -82,6 +109,17 @@ impl Image {
     }
 }
 
+/// Gives one of our tools a moment to finish writing. A FUSE mount is still doing so when `umount` returns.
+fn await_writer(file: &File) {
+    for _ in 0..100 {
+        if rustix::fs::flock(file, FlockOperation::NonBlockingLockShared) != Err(Errno::WOULDBLOCK) {
+            let _ = rustix::fs::flock(file, FlockOperation::Unlock);
+            return;
+        }
+        std::thread::sleep(std::time::Duration::from_millis(20));
+    }
+}
+
 /// Takes the lock that our tools honour, and honours the record locks that QEMU takes.
 fn lock_file(file: &File) -> io::Result<()> {
     let record_locked =
@@ -90,7 +128,7 @@ fn lock_file(file: &File) -> io::Result<()> {
     if record_locked
         || rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive) == Err(Errno::WOULDBLOCK)
     {
-        return Err(busy("another program is using it; wait for that to finish"));
+        return Err(busy("another program is using it; unmount it, or wait for that to finish"));
     }
     Ok(())
 }
@@ -118,12 +156,12 @@ impl Storage for Image {
 
     fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         check_range(self.size, offset, bytes.len() as u64)?;
-        self.file.read_exact_at(bytes, offset)
+        self.file.read_exact_at(bytes, self.at(offset))
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         check_range(self.size, offset, bytes.len() as u64)?;
-        self.file.write_all_at(bytes, offset)
+        self.file.write_all_at(bytes, self.at(offset))
     }
 
     fn flush(&self) -> io::Result<()> {
@@ -134,14 +172,14 @@ impl Storage for Image {
         check_range(self.size, offset, len)?;
         let how =
             if self.sector_size.is_some() { FallocateFlags::ZERO_RANGE } else { FallocateFlags::PUNCH_HOLE };
-        rustix::fs::fallocate(&self.file, how | FallocateFlags::KEEP_SIZE, offset, len)
+        rustix::fs::fallocate(&self.file, how | FallocateFlags::KEEP_SIZE, self.at(offset), len)
             .or_else(|_| write_zeros(self, offset, len))
     }
 
     fn prefetch(&self, offset: u64, len: u64) {
         if let Some(len) = NonZeroU64::new(len) {
             // A hint that fails costs only time.
-            let _ = rustix::fs::fadvise(&self.file, offset, Some(len), Advice::WillNeed);
+            let _ = rustix::fs::fadvise(&self.file, self.at(offset), Some(len), Advice::WillNeed);
         }
     }
 }

@@ -2,11 +2,13 @@
 
 //! Where a volume's bytes are: in a file or on a device, in memory, or in memory over one of those.
 
+mod derived;
 mod image;
 mod memory;
 
 use std::io;
 
+pub use derived::{Derived, Flaws};
 pub use image::Image;
 pub use memory::{Memory, Overlay};
 

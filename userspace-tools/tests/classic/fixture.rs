@@ -10,7 +10,7 @@ use std::sync::Arc;
 use cse451fs_tools::fsck::{self, Verdict};
 use cse451fs_tools::{files, volume, Files, HostDevice, Memory, Storage};
 use disk::classic::{self, Layout, Map, Options, Record, Volume, ROOT};
-use disk::{Attributes, Device, Format, Ino, Kind, Time, Transaction};
+use disk::{Attributes, Device, Entry, Format, Ino, Kind, Time, Transaction};
 use tempfile::NamedTempFile;
 
 pub(crate) type Mounted = Files<Volume<HostDevice>>;
@@ -190,7 +190,8 @@ impl Disk {
 
     /// Overwrites a slot in the first block of `dir`.
     pub(crate) fn set_entry(&self, dir: &str, at: usize, ino: Ino, name: &str) {
-        let write = |bytes: &mut [u8]| self.layout.entries.write(bytes, at, ino, name.as_bytes());
+        let entry = Entry { ino, kind: self.view().stat(ino).ok().map(|found| found.kind) };
+        let write = |bytes: &mut [u8]| self.layout.entries.write(bytes, at, entry, name.as_bytes());
         self.edit_block(self.record(dir).pointers[0], write);
     }
 

@@ -84,7 +84,8 @@ impl Model {
             let modified =
                 Time { seconds, nanoseconds: if seconds == of.modified.seconds { nanoseconds } else { 0 } };
             let changing = (!in_flux).then_some((modified, if node.is_dir() { 0 } else { size }));
-            (of.kind, of.permissions, of.uid, of.gid, of.links, of.device, changing)
+            let permissions = (!self.limits.numbered).then_some(of.permissions);
+            (of.kind, permissions, of.uid, of.gid, of.links, of.device, changing)
         };
         let (expected, found) = (essence(&node.attributes, node.content.size), essence(found, found.size));
         (expected != found).then(|| format!("inode {ino} is {found:?}, not {expected:?}"))

@@ -172,7 +172,7 @@ impl Generator {
     }
 
     fn create(&mut self, model: &Model, kind: Kind) -> Op {
-        let target_len = if kind == Kind::Symlink { self.length(model.limits.target_len) } else { 0 };
+        let target_len = if kind == Kind::Symlink { self.length(model.limits.target_len).max(1) } else { 0 };
         let target = (0..target_len).map(|_| self.rng.u8(1..)).collect();
         Op::Create { at: self.place(model, self.dir, 3), attributes: self.attributes(model, kind), target }
     }
@@ -210,6 +210,9 @@ impl Generator {
     fn place(&mut self, model: &Model, dir: Ino, taken: u32) -> Place {
         let existing =
             self.rng.choice(model.node(dir).entries.keys()).filter(|_| self.rng.u32(..100) < taken);
+        if model.limits.numbered && existing.is_none() && !self.one_in(20) {
+            return (dir, self.rng.u64(..=model.root.0).to_string().into());
+        }
         let len = self.length(model.limits.name_len);
         (dir, existing.cloned().unwrap_or_else(|| self.name(len)))
     }
@@ -249,6 +252,7 @@ impl Generator {
         match self.rng.u32(..100) {
             0 => u64::from(limit) + 1,
             1..10 => limit.into(),
+            _ if limit == 0 => 0,
             10..30 => self.rng.u64(1..=limit.into()),
             _ => self.skewed(limit.into()).max(1),
         }

@@ -84,6 +84,12 @@ cases! {
     minix2_roomy: operations(Minix2, 1024, 100 << 10);
     minix3_tiny: operations(Minix3, 1024, 700);
     minix3_4k_roomy: operations(Minix3, 4096, 200 << 10);
+    simplefs_tiny: operations(SimpleFs, 4096, 800);
+    simplefs_roomy: operations(SimpleFs, 4096, 10 << 10);
+    cs3600_tiny: operations(Cs3600, 512, 300);
+    cs3600_roomy: operations(Cs3600, 512, 8 << 10);
+    gtu_tiny: operations(Gtu, 1024, 400);
+    gtu_roomy: operations(Gtu, 4096, 16 << 10);
     v2_1k_tiny: operations(V2, 1024, 4 << 10);
     v2_1k_roomy: operations(V2, 1024, 2 << 20);
     v2_2k_tiny: operations(V2, 2048, 4 << 10);

@@ -18,6 +18,11 @@ use crate::content::{self, Content};
 pub(crate) type Name = Vec<u8>;
 pub(crate) type Place = (Ino, Name);
 
+fn number(name: &[u8]) -> Option<Ino> {
+    let number: u64 = std::str::from_utf8(name).ok()?.parse().ok()?;
+    (number.to_string().as_bytes() == name).then_some(Ino(number))
+}
+
 #[derive(Clone, Debug)]
 pub(crate) enum Op {
     Create {
@@ -164,7 +169,12 @@ impl Model {
         let mut refuse = |applies: bool, error: Error| found.extend(applies.then_some(error));
         let too_long = |at: &Place| at.1.len() > self.limits.name_len as usize;
         let is_gone = |dir: Ino| self.node(dir).attributes.links == 0;
-        let is_at_link_limit = |ino: Ino| self.node(ino).attributes.links >= self.limits.links;
+        let is_at_link_limit = |ino: Ino| {
+            let most = if self.node(ino).is_dir() { self.limits.links } else { self.limits.file_links };
+            self.node(ino).attributes.links >= most
+        };
+        // Where names are numbers, an inode can have only its own.
+        let is_misnamed = |ino: Ino, at: &Place| self.limits.numbered && number(&at.1) != Some(ino);
         let overflows = |uid, gid| uid > self.limits.uid || gid > self.limits.gid;
 
         if let Op::Create { at, .. } | Op::Link { at, .. } = op {
@@ -178,12 +188,22 @@ impl Model {
         }
         match op {
             Op::Create { at, attributes, target } => {
+                refuse(!self.limits.kinds.has(attributes.kind), Unsupported.into());
+                if self.limits.numbered {
+                    let ino = number(&at.1).filter(|&ino| ino < self.root);
+                    refuse(ino.is_none(), Unsupported.into());
+                    refuse(ino.is_some_and(|ino| self.nodes.contains_key(&ino)), Exists.into());
+                }
                 refuse(target.len() > self.limits.target_len as usize, NameTooLong.into());
                 refuse(overflows(attributes.uid, attributes.gid), Overflow.into());
                 refuse(attributes.kind == Kind::Directory && is_at_link_limit(at.0), TooManyLinks.into());
             }
-            Op::CreateUnnamed { dir } => refuse(is_gone(*dir), NotFound.into()),
-            Op::Link { ino, .. } => {
+            Op::CreateUnnamed { dir } => {
+                refuse(is_gone(*dir), NotFound.into());
+                refuse(self.limits.numbered, Unsupported.into());
+            }
+            Op::Link { ino, at } => {
+                refuse(is_misnamed(*ino, at), Unsupported.into());
                 refuse(self.node(*ino).is_dir(), Error::NotPermitted);
                 refuse(is_at_link_limit(*ino), TooManyLinks.into());
             }
@@ -202,6 +222,11 @@ impl Model {
                 let overfills = |dir, comes, goes| {
                     from.0 != to.0 && is_dir(comes) && !is_dir(goes) && is_at_link_limit(dir)
                 };
+                refuse(is_misnamed(moved, to), Unsupported.into());
+                refuse(
+                    *how == Rename::Whiteout && !self.limits.kinds.has(Kind::CharDevice),
+                    Unsupported.into(),
+                );
                 refuse(self.contains(moved, to.0), Invalid.into());
                 refuse(overfills(to.0, Some(moved), self.at(to)), TooManyLinks.into());
                 match self.at(to) {

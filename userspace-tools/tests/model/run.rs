@@ -70,7 +70,7 @@ impl Run {
         let root = Attributes { links: 2, ..Attributes::new(Kind::Directory, 0o755, Time::default()) };
         volume::format(storage.clone(), &options.plan(storage.size()).unwrap(), &root).unwrap();
         let (model, spare_when_new) = with_files!(open(storage.clone(), Mode::Read), files => {
-            (Model::new(files.root(), root, *files.limits(), case.format == Format::V2), spare(&files))
+            (Model::new(files.root(), files.stat(files.root()).unwrap(), *files.limits(), case.format == Format::V2), spare(&files))
         });
         Self {
             storage,
@@ -311,11 +311,7 @@ impl Run {
                 }
             }
         }
-        let usage = files.usage();
-        assert_eq!(
-            usage.inodes - usage.free_inodes + 1,
-            self.spare_when_new.1 + self.model.nodes.len() as u64
-        );
+        assert_eq!(spare(files).1 + 1, self.spare_when_new.1 + self.model.nodes.len() as u64);
     }
 
     /// Takes `model` as the truth after an unmount or a crash, which lets go of every inode.

@@ -84,7 +84,7 @@ pub(super) fn write_superblock(layout: &Layout, bytes: &mut [u8]) -> Option<()> 
         Format::Minix1 => (layout.blocks().try_into().ok()?, 0.into()),
         _ => (0.into(), layout.blocks().try_into().ok()?),
     };
-    let (max_size, magic) = (layout.max_size.into(), layout.magic.into());
+    let (max_size, magic) = (layout.max_size.into(), layout.magic.try_into().ok()?);
 
     if let Some((state, _)) = layout.state {
         let inodes = layout.recorded_inodes.try_into().ok()?;

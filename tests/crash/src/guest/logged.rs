@@ -10,7 +10,7 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
+use zerocopy::{FromBytes as _, FromZeros, IntoBytes as _};
 use zerocopy_derive::{FromBytes, Immutable, IntoBytes};
 
 use crate::sparse;

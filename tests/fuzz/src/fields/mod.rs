@@ -6,6 +6,8 @@
 mod classic;
 mod v2;
 
+use std::sync::Arc;
+
 use disk::Layout;
 
 use crate::Medium;
@@ -46,7 +48,7 @@ pub(crate) struct Fields {
 }
 
 impl Fields {
-    pub(crate) fn new(medium: &Medium, layout: &Layout) -> Self {
+    pub(crate) fn new(medium: &Arc<Medium>, layout: &Layout) -> Self {
         let mut this = Self::default();
         match layout {
             Layout::Classic(layout) => classic::survey(&mut this, medium, layout),

@@ -2,6 +2,7 @@
 
 //! I/O that goes around the page cache: `O_DIRECT` and swap files.
 
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use rustix::fs::{fallocate, statx, AtFlags, StatxFlags};
@@ -13,6 +14,7 @@ cases![
     part_of_a_block_shows_no_old_bytes if journaled,
     statx_gives_the_alignment if features,
     queued_writes_arrive if features,
+    fio_verifies_its_queued_writes if features,
     swap_file_takes_pages if features,
 ];
 
@@ -94,8 +96,36 @@ fn statx_gives_the_alignment(_: &mut Volume) {
     assert_holds("file", &pattern(1, 2 * PAGE));
 }
 
+/// Writes of less than a block into holes, many at once, are the hard case.
 fn queued_writes_arrive(_: &mut Volume) {
-    // Writes of less than a block into holes, many at once, are the hard case.
+    const COUNT: usize = 64 * KIB as usize / SECTOR;
+    let (file, mut buffer, mut context) = (open_direct("file"), Buffer([0; 64 * KIB as usize]), 0usize);
+    buffer.0.copy_from_slice(&pattern(1, COUNT * SECTOR));
+    file.set_len(buffer.0.len() as u64 / 2).unwrap();
+    let mut order: Vec<_> = (0..COUNT).map(|sector| sector * SECTOR).collect();
+    fastrand::Rng::with_seed(1).shuffle(&mut order);
+    // Each is a `struct iocb` for IOCB_CMD_PWRITE, and each event a `struct io_event`.
+    let command = 1 | ((file.as_raw_fd() as usize) << 32);
+    let request = |&at: &usize| [0, 0, command, buffer.0[at..].as_ptr() as usize, SECTOR, at, 0, 0];
+    let requests: Vec<[usize; 8]> = order.iter().map(request).collect();
+    let (pointers, mut events) =
+        (Vec::from_iter(requests.iter().map(std::ptr::from_ref)), [[0usize; 4]; COUNT]);
+    // SAFETY: The arrays have the kernel's layouts and `COUNT` items, and all outlives the context.
+    unsafe {
+        assert_eq!(libc::syscall(libc::SYS_io_setup, COUNT, &raw mut context), 0);
+        assert_eq!(libc::syscall(libc::SYS_io_submit, context, COUNT, pointers.as_ptr()), COUNT as i64);
+        let done = libc::syscall(libc::SYS_io_getevents, context, COUNT, COUNT, events.as_mut_ptr(), 0usize);
+        assert_eq!((libc::syscall(libc::SYS_io_destroy, context), done), (0, COUNT as i64));
+    }
+    assert!(events.iter().all(|event| event[2] == SECTOR), "{events:?}");
+    assert_holds("file", &buffer.0);
+}
+
+fn fio_verifies_its_queued_writes(v: &mut Volume) {
+    if !std::path::Path::new("/proc/sysvipc").exists() {
+        v.skipped = Some("fio needs System V shared memory, which this kernel lacks");
+        return;
+    }
     run("fio --directory=/mnt --direct=1 --rw=randwrite --bsrange=512-16k --size=1m --iodepth=16 --fallocate=none
          --verify=crc32c --verify_state_save=0 --name=aio --ioengine=libaio --name=uring --ioengine=io_uring");
 }

@@ -162,6 +162,9 @@ fn usb_disk_is_pulled_while_busy(v: &mut Volume) {
         run("rmmod cse451fs");
         run("insmod /guest/cse451fs.ko");
         put(&switch, "0");
+        // Without power management, nothing else makes the hub look at its ports again.
+        let hub = switch.ancestors().nth(3).unwrap().join("authorized");
+        ["0", "1"].iter().for_each(|value| put(&hub, value));
         while File::open(&device).is_err() {
             sleep(Duration::from_millis(50));
         }

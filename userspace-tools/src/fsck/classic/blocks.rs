@@ -62,7 +62,10 @@ impl Checker<'_, '_> {
     pub(super) fn check_blocks(&mut self) -> Result {
         let mut owners: Vec<Live> =
             self.inodes.iter().copied().filter(|live| Layout::has_blocks(live.kind)).collect();
-        owners.sort_by_key(|live| live.links == 0);
+        owners.sort_by_key(|live| live.links == 0 && live.ino != self.layout.root);
+        if self.layout.has_nodes() {
+            self.inodes.iter().for_each(|live| self.claimed.set(live.ino.0, true));
+        }
         let mut queues = Queues::default();
         for (done, &Live { ino, kind, .. }) in owners.iter().enumerate() {
             self.progress(1, done, owners.len());
@@ -71,7 +74,8 @@ impl Checker<'_, '_> {
             if kind == Kind::Directory && self.layout.entries.is_terminated() {
                 size += self.layout.entries.size(1);
             }
-            let end = FileBlock(self.layout.blocks_for(size));
+            let blocks = if kind == Kind::Directory { Layout::directory_blocks } else { Layout::blocks_for };
+            let end = FileBlock(blocks(self.layout, size));
             for (index, (height, span)) in self.layout.roots().enumerate() {
                 let (block, start) = (BlockNo(record.pointers[index].into()), span.start);
                 let pointer =

@@ -2,7 +2,7 @@
 
 //! Finding the inodes that are in use, and checking their types and sizes.
 
-use disk::classic::{Layout, Record, Slot, ROOT};
+use disk::classic::{Layout, Record, Slot};
 use disk::{BlockNo, Buffer, Device, Error, Ino, Kind, Result};
 
 use super::{Checker, Live};
@@ -17,38 +17,47 @@ impl Checker<'_, '_> {
 
         for ino in (map.first..map.end()).map(Ino) {
             self.progress(0, (ino.0 - map.first) as usize, map.count as usize);
+            // Any block can look like a node, so only those that entries name count.
+            if self.layout.has_nodes() && !marked.get(ino.0) {
+                continue;
+            }
             let record = self.record(ino)?;
             // The map and the inode reach the disk apart, so either may be the one that knows. An inode
             // with a mode and no links was open when it was deleted, or has lost only its count.
             let is_candidate = match marked.get(ino.0) {
                 true => record.mode != 0 || record.links != 0,
-                false => ino == ROOT || self.layout.is_live(ino, &record),
+                false => ino == self.layout.root || self.layout.is_live(ino, &record),
             };
             if !is_candidate {
                 continue;
             }
             match self.check_inode(ino, &record)? {
                 Some(kind) => self.inodes.push(Live { ino, kind, links: record.links, names: 0 }),
-                None => self.change_record(ino, |record| *record = Record::default())?,
+                None => self.clear(ino)?,
             }
         }
 
-        if self.find(ROOT).is_none() {
-            self.damage(ROOT, "the root directory is missing");
+        if self.find(self.layout.root).is_none() && !self.layout.is_numbered() {
+            self.damage(self.layout.root, "the root directory is missing");
             if self.inodes.is_empty() {
                 return Err(Error::NotFound);
             }
             let mode = Kind::Directory.mode_bits() | 0o755;
-            self.change_record(ROOT, |record| *record = Record { mode, links: 2, ..Record::default() })?;
-            self.inodes.insert(0, Live { ino: ROOT, kind: Kind::Directory, links: 2, names: 0 });
+            self.change_record(self.layout.root, |record| {
+                *record = Record { mode, links: 2, ..Record::default() }
+            })?;
+            self.inodes.push(Live { ino: self.layout.root, kind: Kind::Directory, links: 2, names: 0 });
+            self.inodes.sort_by_key(|live| live.ino);
         }
         Ok(())
     }
 
     /// What an inode is, unless it has to be cleared.
     fn check_inode(&mut self, ino: Ino, record: &Record) -> Result<Option<Kind>> {
-        let recorded =
-            self.layout.kind_of(record.mode).filter(|&kind| ino != ROOT || kind == Kind::Directory);
+        let recorded = self
+            .layout
+            .kind_of(record.mode)
+            .filter(|&kind| ino != self.layout.root || kind == Kind::Directory);
         let kind = match recorded {
             Some(kind) => kind,
             None => {
@@ -80,7 +89,7 @@ impl Checker<'_, '_> {
         let first = self.device.read(BlockNo(record.pointers[0].into()))?;
         let has_dot =
             first.view(|bytes| self.layout.entries.slots(bytes, 0, 1).eq([(0, Slot::Used(ino, b"."))]));
-        Ok(if has_dot { Some(Kind::Directory) } else { (ino != ROOT).then_some(Kind::File) })
+        Ok(if has_dot { Some(Kind::Directory) } else { (ino != self.layout.root).then_some(Kind::File) })
     }
 
     /// Makes a symlink's size that of its target, and returns whether it has one.
@@ -125,14 +134,14 @@ impl Checker<'_, '_> {
             }
             let owned = self.owned(&record)?;
             let is_hollow = match kind {
-                Kind::Directory => owned.data.is_empty() && ino != ROOT,
+                Kind::Directory => owned.data.is_empty() && ino != self.layout.root,
                 Kind::Symlink => (owned.data.len() as u64) < self.layout.blocks_for(record.size.into()),
                 _ => false,
             };
             if is_hollow {
                 self.problem(ino, "is a directory or symlink whose blocks are gone");
                 owned.blocks().for_each(|block| self.claimed.set(block.0, false));
-                self.change_record(ino, |record| *record = Record::default())?;
+                self.clear(ino)?;
                 continue;
             }
             // A directory gets its size when its entries are written anew.

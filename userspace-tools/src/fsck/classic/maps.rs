@@ -98,7 +98,10 @@ impl Checker<'_, '_> {
             .map(|run| (run, "in use but marked free"));
         let leaked =
             marked.beyond(used, released).into_iter().map(|run| (run, "marked in use but owned by nothing"));
-        for (Range { start, end }, fault) in unmarked.chain(leaked) {
+        // A map that was worked out from the inodes has no faults but theirs.
+        let is_stored =
+            !self.layout.derives_maps() || self.layout.has_nodes() && map == self.layout.block_map;
+        for (Range { start, end }, fault) in unmarked.chain(leaked).filter(|_| is_stored) {
             match end - start {
                 1 => self.findings.add(format_args!("{noun} {start}: {fault}")),
                 _ => self.findings.add(format_args!("{noun}s {start} to {}: {fault}", end - 1)),

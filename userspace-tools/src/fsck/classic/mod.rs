@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The checker for v1 and Minix.
+//! The checker for the classic formats.
 //!
 //! Four passes each leave one more thing sound: [`inodes`] their own fields, [`blocks`] the pointers,
 //! [`names`] the tree and its link counts, and [`maps`] the bitmaps. Then the engine can open the volume,
@@ -16,13 +16,14 @@ use std::io;
 use std::sync::Arc;
 
 use disk::classic::{Layout, Record, Volume};
-use disk::{BlockNo, Buffer, Device, Engine, Entry, Error, Ino, Kind, Result, Transaction, Usage, Work};
+use disk::{BlockNo, Buffer, Device, Engine, Error, Ino, Kind, Result, Transaction, Usage, Work};
 
 use self::maps::Bits;
-use self::names::Refill;
+use self::names::{Names, Refill};
 use super::findings::Findings;
 use super::report::{Report, Risk};
 use super::{lost_found, Verdict};
+use crate::storage::Derived;
 use crate::{HostDevice, Overlay, Storage};
 
 /// Checks and, as far as `report` allows, repairs the volume on `storage`.
@@ -91,12 +92,21 @@ struct Round {
 impl Round {
     fn run(storage: Arc<dyn Storage>, layout: &Layout, report: &mut Report<'_>) -> io::Result<Self> {
         let repaired = Arc::new(Overlay::new(storage.clone()));
+        let (mut original, mut changed): (_, Arc<dyn Storage>) = (storage, repaired.clone());
+        let mut findings = Findings::default();
+        if layout.derives_maps() {
+            let (view, flaws) = Derived::open(changed, layout, true)?;
+            (original, changed) = (Derived::blank(original, layout), view);
+            if let Some(block) = flaws.free_list {
+                findings.add(format_args!("block {block}: its link in the free list leads astray"));
+            }
+        }
         let mut checker = Checker {
             layout,
-            original: HostDevice::new(storage, layout.block_size).read_only(),
-            device: HostDevice::new(repaired.clone(), layout.block_size),
+            original: HostDevice::new(original, layout.block_size).read_only(),
+            device: HostDevice::new(changed, layout.block_size),
             report,
-            findings: Findings::default(),
+            findings,
             risk: Risk::Routine,
             inodes: Vec::new(),
             claimed: Bits::new(layout.block_map),
@@ -153,7 +163,7 @@ impl Checker<'_, '_> {
         self.check_inodes()?;
         self.check_blocks()?;
         self.settle_inodes()?;
-        let names = self.check_names()?;
+        let names = if self.layout.is_numbered() { Names::default() } else { self.check_names()? };
         self.check_maps(&names.released)?;
         self.device.commit()?;
 
@@ -161,7 +171,7 @@ impl Checker<'_, '_> {
         let volume = Volume::open(device, *self.layout)?;
         names.refills.iter().try_for_each(|refill| fill(&volume, refill))?;
         lost_found::reconnect(&volume, &names.lost, &mut self.findings)?;
-        volume.device().commit()?;
+        volume.device().sync()?;
         self.progress(3, 0, 1);
         Ok(volume.usage())
     }
@@ -200,6 +210,15 @@ impl Checker<'_, '_> {
         tx.end()
     }
 
+    /// Makes an inode free. A node's block may be another file's data by now, so it is left as it is.
+    fn clear(&mut self, ino: Ino) -> Result {
+        if self.layout.has_nodes() {
+            self.claimed.set(ino.0, false);
+            return Ok(());
+        }
+        self.change_record(ino, |record| *record = Record::default())
+    }
+
     fn change_block(&self, block: BlockNo, change: impl FnOnce(&mut [u8])) -> Result {
         let tx = self.device.begin(self.layout.credits())?;
         tx.edit(&self.device.read(block)?, change)?;
@@ -215,8 +234,8 @@ impl Checker<'_, '_> {
 fn fill(volume: &Volume<HostDevice>, refill: &Refill) -> Result {
     let mut dir = volume.load(refill.dir)?;
     let tx = volume.begin(Work::Name)?;
-    for (name, ino) in &refill.entries {
-        volume.add_entry(&tx, &mut dir, name, Entry { ino: *ino, kind: None })?;
+    for (name, entry) in &refill.entries {
+        volume.add_entry(&tx, &mut dir, name, *entry)?;
     }
     volume.store(&tx, &dir)?;
     tx.end()

@@ -7,17 +7,20 @@
 
 use std::collections::BTreeSet;
 
-use disk::classic::{Entries, Layout, Record, Slot, ROOT};
-use disk::{BlockNo, Buffer, Device, Error, Ino, Kind, Result};
+use disk::classic::{Entries, Layout, Record, Slot, Width};
+use disk::{BlockNo, Buffer, Device, Entry, Error, Ino, Kind, Result};
 use rustc_hash::FxHashSet;
 
 use super::{Checker, Live};
 use crate::fsck::graph::{Graph, Name};
 
+/// A number that no format's inodes reach.
+const NO_INODE: Ino = Ino(u32::MAX as u64);
+
 /// The entries that an emptied directory is to get back.
 pub(super) struct Refill {
     pub(super) dir: Ino,
-    pub(super) entries: Vec<(Vec<u8>, Ino)>,
+    pub(super) entries: Vec<(Vec<u8>, Entry)>,
 }
 
 /// What the third pass leaves to do.
@@ -86,20 +89,23 @@ impl Checker<'_, '_> {
         for &dir in tree.faulty.iter().filter(|dir| !names.released.inodes.contains(&dir.0)) {
             let kept =
                 self.list(dir)?.entries.into_iter().filter(|entry| !tree.dropped.contains(&(dir, entry.0)));
-            names.refills.push(Refill { dir, entries: kept.map(|(_, name, ino)| (name, ino)).collect() });
-            self.empty(dir, tree.graph.parent(dir).unwrap_or(ROOT), &mut names.released.blocks)?;
+            let entry = |ino| Entry { ino, kind: self.find(ino).map(|at| self.inodes[at].kind) };
+            names
+                .refills
+                .push(Refill { dir, entries: kept.map(|(_, name, ino)| (name, entry(ino))).collect() });
+            self.empty(dir, tree.graph.parent(dir).unwrap_or(self.layout.root), &mut names.released.blocks)?;
         }
         self.inodes.retain(|live| !names.released.inodes.contains(&live.ino.0));
         Ok(names)
     }
 
-    /// What the `..` of `dir` names, or inode 0.
+    /// What the `..` of `dir` names.
     fn recorded_parent(&self, dir: Ino) -> Result<Ino> {
-        let first @ 1.. = self.record(dir)?.pointers[0] else { return Ok(Ino(0)) };
+        let first @ 1.. = self.record(dir)?.pointers[0] else { return Ok(NO_INODE) };
         Ok(self.device.read(BlockNo(first.into()))?.view(|bytes| {
             match self.layout.entries.slots(bytes, 1, 2).next() {
                 Some((_, Slot::Used(parent, b".."))) => parent,
-                _ => Ino(0),
+                _ => NO_INODE,
             }
         }))
     }
@@ -110,7 +116,7 @@ impl Checker<'_, '_> {
         let blocks = self.owned(&record)?.data;
         let mut listing = Listing::default();
         let size = self.possible_size(Kind::Directory, &record);
-        let wanted = size.map(|size| self.layout.blocks_for(size));
+        let wanted = size.map(|size| self.layout.directory_blocks(size));
         match wanted {
             None => listing.faults.push(format!("is a directory of the impossible size {}", record.size)),
             Some(wanted) if blocks.get(wanted as usize - 1).is_none_or(|(at, _)| at.0 >= wanted) => {
@@ -119,6 +125,14 @@ impl Checker<'_, '_> {
                     .push(format!("is a directory that lacks blocks for its size of {}", record.size));
             }
             Some(_) => {}
+        }
+
+        if self.layout.has_nodes() {
+            let recorded = self.device.read(BlockNo(dir.0))?.view(|bytes| Width::U32.first(bytes));
+            let entries = self.layout.node_size(&self.device, &record)?;
+            listing.faults.extend(
+                (recorded != entries).then(|| format!("counts {recorded} entries and has {entries}")),
+            );
         }
 
         let count = size.map_or(u64::MAX, |size| shape.count(size));
@@ -152,7 +166,7 @@ impl Checker<'_, '_> {
                     _ if position < 2 && !Entries::is_name(name) => continue,
                     _ if !Entries::is_name(name) => "but is no possible name",
                     None => "which is not in use",
-                    Some(_) if ino == ROOT => "which is the root",
+                    Some(_) if ino == self.layout.root => "which is the root",
                     Some(_) if !seen.insert(name.to_vec()) => "but the name is taken",
                     Some(_) => {
                         listing.entries.push((position, name.to_vec(), ino));
@@ -166,8 +180,10 @@ impl Checker<'_, '_> {
     }
 
     /// The largest count that an inode has room for, which is above the limit for new links.
-    fn most_links(&self) -> u32 {
-        self.layout.dialect.links.next_power_of_two() - 1
+    fn most_links(&self, kind: Kind) -> u32 {
+        let most =
+            if kind == Kind::Directory { self.layout.dialect.links } else { self.layout.dialect.file_links };
+        (most + 1).next_power_of_two() - 1
     }
 
     fn count_names(&mut self, dir: Ino, tree: &mut Tree) -> Result {
@@ -177,7 +193,7 @@ impl Checker<'_, '_> {
             self.problem(dir, fault);
         }
         tree.has_entries.extend(entries.first().map(|_| dir));
-        let most = self.most_links();
+        let most = self.most_links(Kind::File);
         for (position, name, ino) in entries {
             let Some(live) = self.find(ino).map(|at| &mut self.inodes[at]) else { continue };
             let (dropped, fault) = match live.kind {
@@ -201,7 +217,7 @@ impl Checker<'_, '_> {
     /// Draws the conclusions for one inode, once every entry has been counted.
     fn check_links(&mut self, live: Live, tree: &mut Tree, names: &mut Names) -> Result {
         let ino = live.ino;
-        let parent = if ino == ROOT { Some(ROOT) } else { tree.graph.parent(ino) };
+        let parent = if ino == self.layout.root { Some(self.layout.root) } else { tree.graph.parent(ino) };
         let is_named = parent.is_some() || live.names > 0;
         if !is_named && live.links == 0 && !tree.has_entries.contains(&ino) {
             self.problem(ino, "was deleted while it was open");
@@ -209,10 +225,10 @@ impl Checker<'_, '_> {
                 self.release(&self.record(ino)?, &mut names.released.blocks)?;
             }
             names.released.inodes.insert(ino.0);
-            return self.change_record(ino, |record| *record = Record::default());
+            return self.clear(ino);
         }
 
-        let links = tree.graph.links(ino).unwrap_or(live.names.max(1)).min(self.most_links());
+        let links = tree.graph.links(ino).unwrap_or(live.names.max(1)).min(self.most_links(live.kind));
         let recorded = tree.graph.recorded_parent(ino);
         if !is_named {
             self.problem(ino, "is in no directory");
@@ -225,10 +241,13 @@ impl Checker<'_, '_> {
         }
         if let Some((recorded, parent)) = recorded.zip(parent).filter(|(recorded, parent)| recorded != parent)
         {
+            let recorded = if recorded == NO_INODE { "nothing".into() } else { recorded.to_string() };
             self.problem(ino, format_args!("takes {recorded} for its parent, not {parent}"));
             tree.faulty.insert(ino);
         }
         if links != live.links {
+            // A node has no count but that of its entries' types.
+            tree.faulty.extend((self.layout.has_nodes() && live.kind == Kind::Directory).then_some(ino));
             self.change_record(ino, |record| record.links = links)?;
         }
         Ok(())

@@ -8,8 +8,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use disk::{v2, Refusal};
-use tools::storage::is_zero;
-use tools::{volume, Storage};
+
+use crate::storage::is_zero;
+use crate::{volume, Image, Storage};
 
 const KIB: u64 = 1024;
 /// Every signature that `blkid` knows lies this close to the start (the last: a spare LUKS header)...
@@ -41,7 +42,6 @@ const SIGNATURES: &[(&str, At, &[u8])] = &[
     ("an APFS container", Start(32), b"NXSB"),
     ("an HFS+ filesystem", Start(KIB), b"H+\0\x04"),
     ("a swap area", Start(64 * KIB - 10), b"SWAPSPACE2"),
-    ("a SimpleFS volume", Start(0), b"\x10\x34\xf0\xf0"),
     ("a GPT partition table", End(512, 512), b"EFI PART"),
     ("a GPT partition table", End(4 * KIB, 4 * KIB), b"EFI PART"),
 ];
@@ -62,7 +62,7 @@ fn read(storage: &dyn Storage, range: Range<u64>) -> io::Result<Vec<u8>> {
 }
 
 /// Names what `storage`, which is the device at `path`, holds.
-pub(crate) fn identify(storage: &dyn Storage, path: &Path) -> io::Result<Option<String>> {
+pub(super) fn identify(storage: &Image, path: &Path) -> io::Result<Option<String>> {
     let mut found = Vec::new();
     for &(name, at, magic) in SIGNATURES {
         let offset = match at {
@@ -76,7 +76,10 @@ pub(crate) fn identify(storage: &dyn Storage, path: &Path) -> io::Result<Option<
     }
     found.dedup();
     match volume::probe(storage, None) {
-        Ok(layout) => found.push(format!("a cse451fs volume of format {}", layout.format())),
+        Ok(layout) => found.push(match layout.format() {
+            disk::Format::SimpleFs => "a SimpleFS volume".into(),
+            format => format!("a cse451fs volume of format {format}"),
+        }),
         Err(volume::Error::Refused(refusal)) => match refusal {
             Refusal::Foreign(name) => found.push(name.into()),
             Refusal::Partitioned if found.is_empty() => found.push("an MBR (DOS) partition table".into()),
@@ -93,19 +96,20 @@ pub(crate) fn identify(storage: &dyn Storage, path: &Path) -> io::Result<Option<
     }
     for end in ends(storage.size()) {
         if !is_zero(&read(storage, end)?) {
-            return Ok(ask_blkid(path));
+            return Ok(ask_blkid(storage, path));
         }
     }
     Ok(None)
 }
 
 /// Asks util-linux, which knows many more formats, if it is installed.
-fn ask_blkid(path: &Path) -> Option<String> {
+fn ask_blkid(image: &Image, path: &Path) -> Option<String> {
     /// `blkid` exits with this when it has found several signatures.
     const AMBIVALENT: i32 = 8;
     let output = ["blkid", "/sbin/blkid"].into_iter().find_map(|program| {
         let options = ["-p", "-o", "value", "-s", "TYPE", "-s", "PTTYPE", "--"];
-        Command::new(program).args(options).arg(path).stdin(Stdio::null()).output().ok()
+        let window = [format!("--offset={}", image.start().unwrap_or(0)), format!("--size={}", image.size())];
+        Command::new(program).args(window).args(options).arg(path).stdin(Stdio::null()).output().ok()
     })?;
     if output.status.code() == Some(AMBIVALENT) {
         return Some("the signatures of several filesystems".into());
@@ -115,7 +119,7 @@ fn ask_blkid(path: &Path) -> Option<String> {
 
 /// Zeroes every place where a signature can be. If the volume, of `volume_bytes`, stops short of the
 /// device's end, that end is touched only if the device was `occupied`.
-pub(crate) fn wipe(storage: &dyn Storage, volume_bytes: u64, occupied: bool) -> io::Result<()> {
+pub(super) fn wipe(storage: &dyn Storage, volume_bytes: u64, occupied: bool) -> io::Result<()> {
     let device_bytes = if occupied { storage.size() } else { volume_bytes };
     for end in ends(volume_bytes).into_iter().chain(ends(device_bytes)) {
         storage.zero(end.start, end.end - end.start)?;

@@ -9,38 +9,41 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{bail, ensure, Context, Result};
-use tools::storage::is_zero;
-use tools::{Access, Image, Memory, Storage};
+use disk::Format;
 
-use crate::signatures;
+use super::signatures;
+use crate::storage::is_zero;
+use crate::{partitions, Access, Image, Memory, Storage};
 
 /// The shortest run of zeros that is not written out.
 const HOLE_LEN: usize = 64 << 10;
 
 /// Where the volume will go. Nothing has been written yet.
-pub(crate) struct Target<'a> {
+pub struct Target<'a> {
     path: &'a Path,
     /// `None` for an image file that is still to be made.
     image: Option<Image>,
     /// The volume's size in bytes.
-    pub(crate) size: u64,
+    pub size: u64,
     /// What is there now.
-    pub(crate) occupant: Option<String>,
+    pub occupant: Option<String>,
 }
 
 impl<'a> Target<'a> {
     /// Takes the device for our use alone, and looks at it.
-    pub(crate) fn open(path: &'a Path, size: Option<u64>) -> Result<Self> {
+    pub fn open(path: &'a Path, size: Option<u64>, partition: Option<u32>) -> Result<Self> {
         let image = match Image::open(path, Access::Write) {
-            Ok(image) => image,
-            Err(error) if error.kind() == ErrorKind::NotFound => return Self::missing(path, size),
+            Ok(image) => partition.map(|number| partitions::select(&image, number)).unwrap_or(Ok(image))?,
+            Err(error) if error.kind() == ErrorKind::NotFound && partition.is_none() => {
+                return Self::missing(path, size)
+            }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 bail!("{error}; run as a user who may write to it")
             }
             Err(error) => return Err(error.into()),
         };
         let size = size.unwrap_or(image.size());
-        if image.sector_size().is_some() {
+        if image.sector_size().is_some() || partition.is_some() {
             let most = image.size();
             ensure!(size <= most, "the device has {most} bytes, not {size}; give a smaller SIZE or none");
         } else {
@@ -58,18 +61,43 @@ impl<'a> Target<'a> {
         Ok(Self { path, image: None, size, occupant: None })
     }
 
-    pub(crate) fn sector_size(&self) -> Option<u32> {
+    /// Refuses a target that holds something.
+    pub fn check_vacant(&self) -> Result<()> {
+        let Some(occupant) = &self.occupant else { return Ok(()) };
+        match self.image.as_ref().filter(|image| image.start().is_none()).map(partitions::describe) {
+            Some(list) if !list.is_empty() => {
+                bail!(
+                    "it holds {occupant}; use -f to overwrite that, or --partition N for one of these:{list}"
+                )
+            }
+            _ => bail!("it holds {occupant}; use -f to overwrite that"),
+        }
+    }
+
+    /// Refuses a volume that would be taken for a larger one: the cs3600 format does not record its size.
+    pub fn check_size(&self, format: Format) -> Result<()> {
+        let whole = self.image.as_ref().map_or(0, Image::size);
+        ensure!(
+            format != Format::Cs3600 || whole / 512 <= self.size / 512,
+            "a cs3600 volume takes all of its device, which has {whole} bytes; leave out the size"
+        );
+        Ok(())
+    }
+
+    /// The logical sector size of a block device.
+    pub fn sector_size(&self) -> Option<u32> {
         self.image.as_ref()?.sector_size()
     }
 
     /// Whether there is nothing to lose: a missing file, or one that is all hole.
-    pub(crate) fn is_blank(&self) -> bool {
+    pub fn is_blank(&self) -> bool {
         let is_hole = |file: fs::Metadata| file.is_file() && file.blocks() == 0;
-        self.image.is_none() || (self.occupant.is_none() && fs::metadata(self.path).is_ok_and(is_hole))
+        let is_bare = |image: &Image| image.start().is_none() && self.occupant.is_none();
+        self.image.as_ref().is_none_or(|image| is_bare(image) && fs::metadata(self.path).is_ok_and(is_hole))
     }
 
     /// Wipes the target and lets `build` write the volume. If that fails, a blank target is blank again.
-    pub(crate) fn write<R>(mut self, build: impl FnOnce(Arc<dyn Storage>) -> Result<R>) -> Result<R> {
+    pub fn write<R>(mut self, build: impl FnOnce(Arc<dyn Storage>) -> Result<R>) -> Result<R> {
         let was_blank = self.is_blank();
         let old_size = self.image.as_ref().map(Image::size);
         let image = match self.image.take() {

@@ -1,0 +1,93 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A place for the tests of our programs to run lines of shell in. Several packages include this file.
+
+#![allow(dead_code, reason = "each package uses a part")]
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::{Command, Output};
+use std::sync::Arc;
+
+use disk::Layout;
+use tempfile::TempDir;
+use tools::{fsck, volume, Access, Image};
+
+pub(crate) fn skip(reason: &str) {
+    // Unlike `eprintln!`, this is not captured.
+    let _ = writeln!(io::stderr(), "ok - {} # SKIP {reason}", std::thread::current().name().unwrap_or("cli"));
+}
+
+/// A scratch directory in which commands run. The image in it is called `img`.
+pub(crate) struct Bench(pub(crate) TempDir);
+
+impl Bench {
+    pub(crate) fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    /// `None`, and a note of the skip, unless all of `programs` are installed.
+    pub(crate) fn with(programs: &[&str]) -> Option<Self> {
+        let bench = Self::new();
+        let missing = programs
+            .iter()
+            .find(|program| !bench.try_shell(&format!("command -v {program}")).status.success());
+        missing.inspect(|program| skip(&format!("{program} is not installed"))).is_none().then_some(bench)
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    /// Runs a script, in which `$MKFS`, `$FSCK` and `cse451` are our programs.
+    pub(crate) fn try_shell(&self, script: &str) -> Output {
+        // Cargo puts the tests in a folder beside the programs.
+        let programs = std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned();
+        let path = format!("{}:{}", programs.display(), std::env::var("PATH").unwrap());
+        let mut shell = Command::new("sh");
+        shell.args(["-ec", script]).envs([
+            ("MKFS", "mkfs-cse451fs"),
+            ("FSCK", "fsck-cse451fs"),
+            ("PATH", &path),
+        ]);
+        shell.env_remove("SOURCE_DATE_EPOCH").current_dir(&self.0).output().unwrap()
+    }
+
+    /// Runs a script that must succeed, and returns all that it printed.
+    #[track_caller]
+    pub(crate) fn shell(&self, script: &str) -> String {
+        let output = self.try_shell(script);
+        assert!(output.status.success(), "{script}: {output:?}");
+        String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned()
+    }
+
+    /// Checks that a script is refused with a message that holds `reason`, and leaves the image as it was.
+    #[track_caller]
+    pub(crate) fn refused(&self, script: &str, reason: &str) {
+        let before = self.bytes();
+        let output = self.try_shell(script);
+        let is_refusal = matches!(output.status.code(), Some(1 | 2));
+        assert!(
+            is_refusal && String::from_utf8_lossy(&output.stderr).contains(reason),
+            "{script}: {output:?}"
+        );
+        assert!(self.bytes() == before, "{script} has changed the image");
+    }
+
+    pub(crate) fn bytes(&self) -> Option<Vec<u8>> {
+        std::fs::read(self.path("img")).ok()
+    }
+
+    pub(crate) fn image(&self) -> Arc<Image> {
+        Arc::new(Image::open(&self.path("img"), Access::Read).unwrap())
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        volume::probe(&*self.image(), None).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn check_clean(&self) {
+        assert_eq!(fsck::check(self.image()).unwrap(), [""; 0]);
+    }
+}

@@ -1,0 +1,343 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `cat` and `get`.
+//!
+//! An image may hold any names and symlinks. So `get` reaches each place through the descriptor of its
+//! directory, follows no symlink below its target, and gives a file its name only by renaming it.
+
+use std::collections::{HashMap, HashSet};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::rc::Rc;
+
+use anyhow::{anyhow, bail, ensure, Context, Result};
+use cse451fs_tools::copy::HostSource;
+use cse451fs_tools::text::quoted;
+use disk::{Attributes, Ino, Kind, Time};
+use rustix::fs::{self as raw, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, CWD};
+use rustix::io::Errno;
+
+use crate::output::Output;
+use crate::paths::{is_name, split, Found};
+use crate::progress::Progress;
+use crate::session::{Explain, Session};
+
+const PIECE_LEN: usize = 256 << 10;
+
+#[derive(clap::Args)]
+pub(crate) struct Cat {
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<OsString>,
+}
+
+/// Writes all of a regular file to `out`, holes as zeros.
+fn stream(session: &Session, found: &Found, out: &mut dyn Write) -> Result<()> {
+    let (volume, describe) = (session.volume(), || quoted(found.shown()));
+    let is_special = !matches!(found.attributes.kind, Kind::File | Kind::Directory);
+    ensure!(
+        !is_special,
+        "{}: it is a {} and holds no bytes; `stat` describes it",
+        describe(),
+        crate::output::kind(found.attributes.kind).1
+    );
+    let (mut buffer, mut at) = (vec![0; PIECE_LEN], 0);
+    while let len @ 1.. = volume.read(found.ino, at, &mut buffer).on(volume).with_context(describe)? {
+        out.write_all(&buffer[..len])?;
+        at += len as u64;
+    }
+    Ok(())
+}
+
+impl Cat {
+    pub(crate) fn run(&self, session: &Session, out: &mut Output) -> Result<()> {
+        for path in &self.paths {
+            session.attempt(
+                session.find(&session.path(path), true).and_then(|found| stream(session, &found, out)),
+            )?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args, Default)]
+#[command(override_usage = "cse451 get [OPTIONS] <IMAGE> <PATH>... [TARGET]")]
+pub(crate) struct Get {
+    /// Paths in the volume. Of two or more, the last is where they go on the host: a directory, the name of the
+    /// copy, or - for standard output. / and DIRECTORY/. stand for what is in them
+    #[arg(required = true, value_name = "PATH")]
+    pub(crate) paths: Vec<OsString>,
+    /// Copy directories, with all that is in them
+    #[arg(short, long, short_alias = 'R')]
+    pub(crate) recursive: bool,
+    /// Also keep owners, set-ID bits, devices and extended attributes, which give an image's maker power over the host
+    #[arg(short, long)]
+    pub(crate) preserve: bool,
+    /// Show no progress
+    #[arg(short, long)]
+    pub(crate) quiet: bool,
+}
+
+/// A directory of the host.
+struct Folder {
+    handle: OwnedFd,
+    /// The names that lead to it from the target.
+    route: Vec<Vec<u8>>,
+}
+
+const AS_FOLDER: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
+
+impl Folder {
+    fn enter(&self, name: &[u8]) -> io::Result<Self> {
+        let handle = raw::openat(&self.handle, name, AS_FOLDER | OFlags::NOFOLLOW, Mode::empty())?;
+        Ok(Self { handle, route: self.route.iter().cloned().chain([name.to_vec()]).collect() })
+    }
+}
+
+enum Task {
+    /// Copy a file to a name in a folder.
+    Copy(Found, Rc<Folder>, Vec<u8>),
+    /// Give a folder, which has been filled, the attributes of a directory.
+    Finish(Found, Rc<Folder>),
+}
+
+/// One run of `get`.
+struct Getter<'a> {
+    options: &'a Get,
+    session: &'a Session,
+    progress: Progress,
+    target: Rc<Folder>,
+    waiting: Vec<Task>,
+    directories: HashSet<Ino>,
+    /// The route to the first copy of each file that has several names.
+    linked: HashMap<Ino, Vec<Vec<u8>>>,
+    buffer: Vec<u8>,
+}
+
+fn timestamps(attributes: &Attributes) -> Timestamps {
+    // A format without times gives zero.
+    let convert = |time: Time| match time == Time::default() {
+        true => Timespec { tv_sec: 0, tv_nsec: raw::UTIME_OMIT },
+        false => Timespec { tv_sec: time.seconds, tv_nsec: time.nanoseconds.into() },
+    };
+    Timestamps { last_access: convert(attributes.accessed), last_modification: convert(attributes.modified) }
+}
+
+impl Getter<'_> {
+    fn run(&mut self) -> Result<()> {
+        while let Some(task) = self.waiting.pop() {
+            let (found, outcome) = match &task {
+                Task::Copy(found, folder, name) => (found, self.copy(found, folder, name)),
+                Task::Finish(found, folder) => (found, self.stamp(found, &folder.handle)),
+            };
+            if let Err(error) = outcome {
+                let advice = if error.is::<Errno>() || error.is::<io::Error>() {
+                    "; check the target on the host"
+                } else {
+                    ""
+                };
+                let error = anyhow!("cannot copy {}: {error:#}{advice}", quoted(found.shown()));
+                self.progress.suspend(|| self.session.attempt::<()>(Err(error)))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn fill(&mut self, dir: &Found, folder: &Rc<Folder>) -> Result<()> {
+        self.directories.insert(dir.ino);
+        let children = self.progress.suspend(|| self.session.children(dir))?.into_iter().rev();
+        self.waiting.extend(
+            children
+                .map(|child| (child.name().to_vec(), child))
+                .map(|(name, child)| Task::Copy(child, folder.clone(), name)),
+        );
+        Ok(())
+    }
+
+    fn warn(&self, found: &Found, why: &str) -> Result<()> {
+        self.progress
+            .suspend(|| self.session.warn(&format!("warning: left out {}, {why}", quoted(found.shown()))));
+        Ok(())
+    }
+
+    fn copy(&mut self, found: &Found, folder: &Rc<Folder>, name: &[u8]) -> Result<()> {
+        self.progress.advance(0)?;
+        ensure!(is_name(name), "its name would lead elsewhere; run fsck.cse451fs");
+        if found.attributes.kind.is_device() && !self.options.preserve {
+            return self.warn(found, "which is a device; -p keeps those");
+        }
+        if found.is_dir() {
+            if self.directories.contains(&found.ino) {
+                return self.warn(found, "which is a second name of a directory");
+            }
+            match raw::mkdirat(&folder.handle, name, Mode::RWXU) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(error) => return Err(error.into()),
+            }
+            let inner = Rc::new(folder.enter(name).context("its name cannot be used as a directory")?);
+            self.waiting.push(Task::Finish(found.clone(), inner.clone()));
+            return self.fill(found, &inner);
+        }
+
+        let old =
+            raw::statat(&folder.handle, name, AtFlags::SYMLINK_NOFOLLOW).map(|old| (old.st_dev, old.st_ino));
+        ensure!(
+            old.ok() != HostSource::identify(&self.session.location.image),
+            "that would replace the image; choose another target"
+        );
+        let temporary = format!(".cse451-{}", uuid::Uuid::new_v4().simple());
+        let made = self.make(found, folder, &temporary);
+        let named = made.and_then(|()| Ok(raw::renameat(&folder.handle, &temporary, &folder.handle, name)?));
+        if named.is_err() || found.attributes.links > 1 {
+            let _ = raw::unlinkat(&folder.handle, &temporary, AtFlags::empty());
+        }
+        if named.is_ok() && found.attributes.links > 1 {
+            self.linked
+                .entry(found.ino)
+                .or_insert_with(|| folder.route.iter().cloned().chain([name.to_vec()]).collect());
+        }
+        named
+    }
+
+    /// Links `name` to the earlier copy at `route`.
+    fn link(&self, route: &[Vec<u8>], folder: &Folder, name: &str) -> io::Result<()> {
+        let (first, way) = route.split_last().ok_or(Errno::INVAL)?;
+        let top = Folder { handle: self.target.handle.try_clone()?, route: Vec::new() };
+        let from = way.iter().try_fold(top, |folder, name| folder.enter(name))?;
+        Ok(raw::linkat(&from.handle, &first[..], &folder.handle, name, AtFlags::empty())?)
+    }
+
+    fn make(&mut self, found: &Found, folder: &Folder, name: &str) -> Result<()> {
+        // Where the host has no hard links, a second copy will do.
+        if self.linked.get(&found.ino).is_some_and(|route| self.link(route, folder, name).is_ok()) {
+            return Ok(());
+        }
+        let (volume, attributes, at) = (self.session.volume(), &found.attributes, &folder.handle);
+        match attributes.kind {
+            Kind::File => {
+                let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+                let file = File::from(raw::openat(at, name, flags, Mode::RUSR | Mode::WUSR)?);
+                self.copy_data(found, &file)?;
+                return self.stamp(found, &file);
+            }
+            Kind::Symlink => raw::symlinkat(volume.read_link(found.ino).on(volume)?, at, name)?,
+            kind => {
+                let (kind, device) = (FileType::from_raw_mode(kind.mode_bits().into()), attributes.device);
+                raw::mknodat(at, name, kind, Mode::RUSR, raw::makedev(device.0, device.1))?;
+                raw::chmodat(at, name, self.mode(attributes), AtFlags::empty())?;
+            }
+        }
+        if let Some((uid, gid)) = self.owner(attributes) {
+            raw::chownat(at, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?;
+        }
+        Ok(raw::utimensat(at, name, &timestamps(attributes), AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    fn copy_data(&mut self, found: &Found, file: &File) -> Result<()> {
+        let (volume, mut at) = (self.session.volume(), 0);
+        while let Some(run) = volume.next_data(found.ino, at).on(volume)? {
+            let piece = &mut self.buffer[..(run.end - run.start).min(PIECE_LEN as u64) as usize];
+            volume.read(found.ino, run.start, piece).on(volume)?;
+            file.write_all_at(piece, run.start)?;
+            at = run.start + piece.len() as u64;
+            self.progress.advance(piece.len() as u64)?;
+        }
+        Ok(file.set_len(found.attributes.size)?)
+    }
+
+    fn mode(&self, attributes: &Attributes) -> Mode {
+        // GTU's own formatter leaves the permissions zero.
+        let is_unset = attributes.permissions == 0 && self.session.layout().format() == disk::Format::Gtu;
+        let permissions =
+            if is_unset && attributes.kind == Kind::Directory { 0o755 } else { attributes.permissions };
+        Mode::from_raw_mode((permissions & if self.options.preserve { 0o7777 } else { 0o1777 }).into())
+    }
+
+    fn owner(&self, attributes: &Attributes) -> Option<(Option<Uid>, Option<Gid>)> {
+        let valid = |id: u32| Some(id).filter(|&id| id != u32::MAX);
+        self.options
+            .preserve
+            .then(|| (valid(attributes.uid).map(Uid::from_raw), valid(attributes.gid).map(Gid::from_raw)))
+    }
+
+    fn stamp(&self, found: &Found, copy: impl AsFd) -> Result<()> {
+        let (volume, attributes) = (self.session.volume(), &found.attributes);
+        if let Some((uid, gid)) = self.owner(attributes) {
+            raw::fchown(&copy, uid, gid).context("cannot keep its owner")?;
+            for name in volume.list_xattrs(found.ino).on(volume)? {
+                let value = volume.xattr(found.ino, &name).on(volume)?;
+                raw::fsetxattr(&copy, &name[..], &value, raw::XattrFlags::empty())
+                    .with_context(|| format!("cannot keep {}", quoted(&name)))?;
+            }
+        }
+        raw::fchmod(&copy, self.mode(attributes))?;
+        Ok(raw::futimens(&copy, &timestamps(attributes))?)
+    }
+}
+
+impl Get {
+    pub(crate) fn run(&self, session: &Session, out: &mut Output) -> Result<()> {
+        let (target, sources) = match self.paths.split_last() {
+            Some((last, sources @ [_, ..])) => (Path::new(last), sources),
+            _ => (Path::new("."), &self.paths[..]),
+        };
+        if target == Path::new("-") {
+            return Cat { paths: sources.into() }.run(session, out);
+        }
+        for source in sources {
+            session.attempt(self.get(session, &session.path(source), target, sources.len() == 1))?;
+        }
+        Ok(())
+    }
+
+    fn get(&self, session: &Session, path: &[u8], target: &Path, is_one: bool) -> Result<()> {
+        let (found, written) = (session.find(path, true)?, target.as_os_str().as_bytes());
+        ensure!(!found.is_dir() || self.recursive, "{}: it is a directory; use -r", quoted(path));
+        let (folder, name) = match fs::metadata(target) {
+            Ok(there) if there.is_dir() => (written, split(path).1),
+            // Such as /dev/stdout. A disk is not something to overwrite in passing.
+            Ok(there) if is_one && !there.is_file() && !found.is_dir() => {
+                ensure!(
+                    !std::os::unix::fs::FileTypeExt::is_block_device(&there.file_type()),
+                    "{} is a block device; use `cat` for that",
+                    quoted(written)
+                );
+                return stream(session, &found, &mut File::options().write(true).open(target)?);
+            }
+            _ if is_one && (found.is_dir() || !written.ends_with(b"/")) => split(written),
+            _ => bail!("the host has no directory {}; make it first", quoted(written)),
+        };
+        let handle = raw::openat(
+            CWD,
+            OsStr::from_bytes(if folder.is_empty() { b"." } else { folder }),
+            AS_FOLDER,
+            Mode::empty(),
+        );
+        let handle = handle.map_err(|error| {
+            anyhow!("cannot open {} on the host: {error}; check that path", quoted(folder))
+        })?;
+        let target = Rc::new(Folder { handle, route: Vec::new() });
+        let (waiting, directories, linked) = Default::default();
+        let (progress, buffer) = (Progress::start(self.quiet), vec![0; PIECE_LEN]);
+        let mut getter = Getter {
+            options: self,
+            session,
+            progress,
+            target: target.clone(),
+            waiting,
+            directories,
+            linked,
+            buffer,
+        };
+        if is_name(name) {
+            getter.waiting.push(Task::Copy(found, target, name.into()));
+        } else {
+            getter.fill(&found, &target)?;
+        }
+        getter.run()
+    }
+}

@@ -1,0 +1,80 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `cse451`: opens, shows, changes, mounts and converts volumes of every format, without root or the module.
+
+#![forbid(unsafe_code)]
+
+mod commands;
+mod convert;
+mod fuse;
+mod map;
+mod mount;
+mod output;
+mod paths;
+mod progress;
+mod session;
+mod shell;
+mod simplefs;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use crate::commands::Command;
+use crate::session::{Location, Session};
+
+/// Opens, shows, changes, mounts and converts cse451fs, Minix, SimpleFS, CS3600 and GTU volumes.
+#[derive(Parser)]
+#[command(name = "cse451", version)]
+#[command(after_help = "Exit status: 0 success, 1 failure, 2 bad usage. Reading never changes the image.")]
+struct Arguments {
+    #[command(subcommand)]
+    program: Program,
+}
+
+#[derive(Subcommand)]
+enum Program {
+    #[command(flatten)]
+    Command(Command<Location>),
+    /// Take commands from the keyboard, with history and completion, or from standard input
+    Shell(On<Location, shell::Shell>),
+    /// Mount the volume through FUSE
+    Mount(On<Location, mount::Mount>),
+    /// Copy the volume into a new one of any format
+    Convert(convert::Convert),
+}
+
+/// A command's arguments, after those that say where the volume is.
+#[derive(clap::Args)]
+struct On<W: clap::Args, A: clap::Args> {
+    #[command(flatten)]
+    location: W,
+    #[command(flatten)]
+    arguments: A,
+}
+
+/// Runs `work` on the volume at `location`, leaves that clean, and reports what went wrong.
+fn with_session(location: Location, work: impl FnOnce(&mut Session) -> Result<()>) -> ExitCode {
+    let mut session = Session::new(location);
+    let outcomes = [work(&mut session), session.close()];
+    outcomes.into_iter().filter_map(Result::err).for_each(|error| session.fail(&error));
+    if session.failures() > 0 {
+        ExitCode::FAILURE
+    } else {
+        ExitCode::SUCCESS
+    }
+}
+
+fn main() -> ExitCode {
+    match Arguments::parse().program {
+        Program::Command(command) => with_session(command.location().clone(), |session| command.run(session)),
+        Program::Shell(On { location, arguments }) => {
+            with_session(location, |session| arguments.run(session))
+        }
+        Program::Mount(On { location, arguments }) => {
+            with_session(location, |session| arguments.run(session))
+        }
+        Program::Convert(convert) => with_session(convert.source(), |session| convert.run(session)),
+    }
+}

@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `mount`: the life of a FUSE mount, from leaving the terminal to the last commit.
+
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure, Context, Result};
+use cse451fs_tools::text::quoted;
+use cse451fs_tools::Access;
+use fuser::{Config, MountOption, SessionACL};
+
+use crate::fuse::{Served, Server};
+use crate::progress::{listen, take_interruption};
+use crate::session::{Explain, Session};
+
+#[derive(clap::Args)]
+pub(crate) struct Mount {
+    /// Where to mount it. `fusermount3 -u DIRECTORY` unmounts it
+    directory: PathBuf,
+    /// Mount it read-only
+    #[arg(short, long)]
+    read_only: bool,
+    /// Stay in the foreground until it is unmounted
+    #[arg(short, long)]
+    foreground: bool,
+    /// Let other users in, as far as the files' permissions allow
+    #[arg(long)]
+    allow_other: bool,
+    /// Be the background process of another `cse451 mount`
+    #[arg(long, hide = true)]
+    serve: bool,
+}
+
+const TICK: Duration = Duration::from_millis(100);
+/// A change is committed when the volume has been idle for a tick, and at the latest after so many.
+const MOST_TICKS: u32 = 50;
+
+/// Starts this program again in the background, and waits until that has mounted the volume or failed.
+fn detach() -> Result<()> {
+    let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
+    arguments.insert(1, "--serve".into());
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(arguments).process_group(0).stdin(Stdio::null()).stdout(Stdio::piped());
+    let mut server = command.spawn().context("cannot start the background process; use -f")?;
+    if server.stdout.take().is_none_or(|mut ready| ready.read_exact(&mut [0]).is_err()) {
+        // It has said why.
+        server.wait()?;
+        std::process::exit(1);
+    }
+    Ok(())
+}
+
+/// Tells the waiting process that the volume is mounted, and lets go of all that belongs to its terminal.
+fn report_ready() -> io::Result<()> {
+    io::stdout().write_all(b"\n")?;
+    let null = std::fs::File::options().write(true).open("/dev/null")?;
+    rustix::stdio::dup2_stdout(&null)?;
+    rustix::stdio::dup2_stderr(&null)?;
+    std::env::set_current_dir("/")
+}
+
+impl Mount {
+    fn config(&self, session: &Session) -> Config {
+        let image = std::fs::canonicalize(&session.location.image).unwrap_or_default();
+        let name = image.to_string_lossy().replace([',', '\\'], "_");
+        let mut config = Config::default();
+        config.mount_options = vec![MountOption::FSName(name), MountOption::Subtype("cse451".into())];
+        config.mount_options.extend(self.read_only.then_some(MountOption::RO));
+        // Whoever mounts an image could write to it directly, so only other users are held to permissions.
+        if self.allow_other {
+            config.mount_options.push(MountOption::DefaultPermissions);
+            config.acl = SessionACL::All;
+        }
+        config
+    }
+
+    pub(crate) fn run(&self, session: &mut Session) -> Result<()> {
+        let shown = quoted(self.directory.as_os_str().as_bytes());
+        ensure!(self.directory.is_dir(), "{shown} is not a directory; make it first");
+        let directory = self.directory.canonicalize()?;
+        let is_within =
+            session.location.image.canonicalize().is_ok_and(|image| image.starts_with(&directory));
+        ensure!(!is_within, "{shown} holds the image, which the mount would hide; choose another directory");
+        if !self.foreground && !self.serve {
+            return detach();
+        }
+
+        let _listening = listen();
+        let volume = session.location.open(if self.read_only { Access::Read } else { Access::Write })?.volume;
+        let served = Arc::new(Mutex::new(Served::new(volume)));
+        let outcome = self.serve(session, &served, &directory, &shown);
+        let served = Arc::into_inner(served).and_then(|served| served.into_inner().ok());
+        let volume = served.context("the mount has failed, and its last changes are not saved")?.volume;
+        if !self.read_only {
+            volume.sync().on(&volume).context("the last changes are not saved")?;
+            volume.close()?;
+        }
+        outcome
+    }
+
+    fn serve(
+        &self,
+        session: &Session,
+        served: &Arc<Mutex<Served>>,
+        directory: &PathBuf,
+        shown: &str,
+    ) -> Result<()> {
+        let mut mounted = fuser::Session::new(Server(served.clone()), directory, &self.config(session)).map_err(|error| {
+            anyhow!("cannot mount it on {shown}: {error}; this needs /dev/fuse, the package fuse3, and a directory of your own")
+        })?;
+        if self.serve {
+            report_ready()?;
+        }
+        let mut unmounter = mounted.unmount_callable();
+        let (running, ended) = std::sync::mpsc::channel::<()>();
+        let server = std::thread::spawn(move || {
+            let _running = running;
+            mounted.run()
+        });
+        let (mut seen, mut ticks) = (0, 0);
+        while ended.recv_timeout(TICK) == Err(std::sync::mpsc::RecvTimeoutError::Timeout) {
+            if take_interruption() {
+                unmounter
+                    .unmount()
+                    .unwrap_or_else(|error| session.warn(&format!("cannot unmount {shown}: {error}")));
+            }
+            let Ok(mut served) = served.lock() else { continue };
+            ticks += u32::from(served.changes > 0);
+            if served.changes > 0 && (served.changes == seen || ticks >= MOST_TICKS) {
+                // A failure stops the device, so every later change reports it.
+                let _ = served.volume.sync();
+                (served.changes, ticks) = (0, 0);
+            }
+            seen = served.changes;
+        }
+        Ok(server.join().map_err(|_| anyhow!("the mount has failed"))??)
+    }
+}

@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the programs share in talking to people: reading values, showing sizes and names, explaining errors.
+
+mod explain;
+mod values;
+
+use std::fmt::Write;
+
+pub(crate) use self::explain::is_full;
+pub use self::explain::{explain, Remedies};
+pub use self::values::{parse_block_size, parse_count, parse_format, parse_size, trim, BYTE_ORDER_MARK};
+
+/// `bytes` in the largest binary unit that leaves at least 1.
+pub fn in_units(bytes: u64) -> String {
+    const UNITS: [&str; 6] = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
+    let power = bytes.max(1024).ilog2() / 10;
+    let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * power)) as f64);
+    format!("{} {}", number.trim_end_matches(".0"), UNITS[power as usize - 1])
+}
+
+/// `bytes` as text that cannot steer a terminal. What is not UTF-8, a control character, or a mark that turns
+/// the direction of writing, is written as `\xNN`.
+pub fn escaped(bytes: &[u8]) -> String {
+    let mut text = String::new();
+    let escape =
+        |text: &mut String, bytes: &[u8]| bytes.iter().for_each(|byte| _ = write!(text, "\\x{byte:02x}"));
+    for chunk in bytes.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            if letter.is_control() || matches!(letter, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+                escape(&mut text, letter.encode_utf8(&mut [0; 4]).as_bytes());
+            } else {
+                text.push(letter);
+            }
+        }
+        escape(&mut text, chunk.invalid());
+    }
+    text
+}
+
+/// A path, for a message.
+pub fn quoted(path: &[u8]) -> String {
+    format!("\"{}\"", escaped(path))
+}
