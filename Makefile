@@ -2,8 +2,10 @@
 
 ENTER := qemu/enter
 KDIR ?= /lib/modules/$(shell uname -r)/build
+PREFIX ?= /usr/local
+export PREFIX DESTDIR
 
-.PHONY: all module tools run test test-long bench xfstests lint format modules clean help
+.PHONY: all module tools run test test-long bench xfstests lint format modules deb install uninstall clean help
 
 all: ## Build build/cse451fs.ko and the tools in build/bin
 	@$(ENTER) qemu/build all
@@ -37,8 +39,17 @@ format: ## Reformat the Rust sources
 	@$(ENTER) qemu/build format
 
 modules: ## With KDIR=DIR: the conventional out-of-tree build against your own kernel tree
-	@qemu/check-kernel '$(KDIR)'
-	$(MAKE) -C '$(KDIR)' M='$(CURDIR)' modules
+	@rustc=$$(packaging/check-kernel '$(KDIR)') && $(MAKE) -C '$(KDIR)' M='$(CURDIR)' RUSTC="$$rustc" modules
+
+deb: tools ## Build the Debian packages cse451fs-tools and cse451fs-dkms in build/
+	@$(ENTER) packaging/build-deb
+
+install: ## Install the tools that `make` has built, and the module's source, under DESTDIR and PREFIX
+	@test -e build/bin/cse451 || $(MAKE) --no-print-directory tools
+	@packaging/install tools source
+
+uninstall: ## Remove what `make install` has installed
+	@packaging/install remove
 
 clean: ## Remove build/ (the cache stays)
 	rm -rf build

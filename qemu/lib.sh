@@ -2,6 +2,7 @@
 # What the test system's scripts share: the versions, the cache, and the way into the Debian tree.
 
 SUITE=trixie
+KEYRING=/usr/share/keyrings/debian-archive-keyring.gpg
 KERNEL_SERIES=${KERNEL_SERIES:-7.3}
 
 TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -51,4 +52,19 @@ tree_options() {
 in_tree() {
 	tree_options
 	bwrap "${TREE_OPTIONS[@]}" "$@"
+}
+
+# bootstrap MMDEBSTRAP_OPTION...: writes to standard output a Debian system with the kernel, its headers and its source.
+bootstrap() {
+	local mirror
+	# The host's own Debian mirror if it has one. Otherwise mmdebstrap uses its default.
+	# shellcheck disable=SC2016 # apt expands these
+	mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' 'Label: Debian' 2>/dev/null | sed -n 1p)
+	mmdebstrap --variant=apt --architectures=amd64 --keyring="$KEYRING" \
+		--dpkgopt='path-exclude=/usr/share/doc/*' --dpkgopt='path-exclude=/usr/share/locale/*' \
+		--setup-hook="sed -n 's/ $SUITE / $SUITE-backports /p' \"\$1/etc/apt/sources.list\" \
+			>\"\$1/etc/apt/sources.list.d/backports.list\"" \
+		--customize-hook="upload '$TOP/qemu/install-kernel' /tmp/install-kernel" \
+		--customize-hook="chroot \"\$1\" sh /tmp/install-kernel $SUITE-backports $KERNEL_SERIES" \
+		"$@" "$SUITE" - ${mirror:+"$mirror"} </dev/null
 }

@@ -130,6 +130,7 @@ impl<E: Volume> Files for Mount<E> {
 
     fn fallocate(inode: &Quiet<'_, Self>, how: Fallocate, range: Range<u64>) -> Result {
         inode.fs().check(true)?;
+        inode.drop_headroom()?;
         match how {
             Fallocate::Allocate { keep_size } => inode.preallocate(inode, range, keep_size),
             Fallocate::Zero { keep_size } => {
@@ -143,6 +144,10 @@ impl<E: Volume> Files for Mount<E> {
     }
 
     fn release(inode: &Inode<E>) {
+        if inode.has_headroom() {
+            // Whoever has the lock is still using the file. A frozen volume must not hold `close` up.
+            inode.sb().unless_frozen(|| _ = inode.lock(false).and_then(|_locked| inode.drop_headroom()));
+        }
         // A program that rewrites a file in place expects the new content after a crash, not none.
         let replaced = &inode.data().being_replaced;
         if replaced.load(Ordering::Relaxed) && replaced.swap(false, Ordering::Relaxed) {

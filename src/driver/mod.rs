@@ -16,6 +16,7 @@
 //! into a filesystem. A commit waits only for transactions, so it never waits for 1 to 3.
 
 mod administration;
+mod headroom;
 mod health;
 mod io;
 mod mapping;

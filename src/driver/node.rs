@@ -10,6 +10,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use kernel::{new_mutex, prelude::*, sync::Mutex};
 
 use super::{
+    headroom::Headroom,
     reservations::{Converting, Delayed},
     store::Transaction,
     Inode, Mount, Volume,
@@ -39,6 +40,7 @@ pub(crate) struct Node<E: Volume> {
     pub(super) is_inline: AtomicBool,
     /// Whether the file has been emptied, so that it is probably being replaced.
     pub(super) being_replaced: AtomicBool,
+    pub(super) headroom: Headroom,
     pub(super) born: Time,
 }
 
@@ -118,6 +120,7 @@ impl<E: Volume> Mount<E> {
             flags: AtomicU32::new(flags),
             is_inline: AtomicBool::new(is_inline),
             being_replaced: AtomicBool::new(false),
+            headroom: Headroom::default(),
             born,
         });
         (description, node)

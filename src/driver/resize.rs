@@ -18,7 +18,7 @@ impl<E: Volume> Inode<E> {
     }
 
     /// The blocks that lie wholly at or beyond `size`.
-    fn beyond(&self, size: u64) -> Span {
+    pub(super) fn beyond(&self, size: u64) -> Span {
         Span::onwards(self.blocks(&(0..size)).end)
     }
 
@@ -73,7 +73,7 @@ impl<E: Volume> Inode<E> {
             .len()
     }
 
-    fn unmap(&self, span: Span) -> Result {
+    pub(super) fn unmap(&self, span: Span) -> Result {
         self.in_steps(span, None, |tx, state, span| {
             state.unreserve(self.engine(), span);
             self.engine().unmap(tx, &mut state.inode, span)

@@ -106,7 +106,12 @@ impl<E: Volume> AddressSpace for Mount<E> {
             if extent.backing != Backing::Delayed {
                 return Ok(extent);
             }
-            inode.change(Work::Map, None, |tx, state| inode.place(tx, state, (dirty, ahead), folio))
+            let extent =
+                inode.change(Work::Map, None, |tx, state| inode.place(tx, state, (dirty, ahead), folio))?;
+            if matches!(extent.backing, Backing::Unwritten(_)) {
+                inode.keep_headroom(inode.blocks(&extent.range));
+            }
+            Ok(extent)
         };
         match map() {
             Err(ENOSPC) => this.commit().and_then(|()| map()),

@@ -75,13 +75,25 @@ pub(super) unsafe extern "C" fn submit<T: Extents>(
         let ioend = (*context).wb_ctx.cast::<c::iomap_ioend>();
         let inode = Inode::<T>::from_raw((*ioend).io_inode);
         let end = (*ioend).io_offset as u64 + (*ioend).io_size as u64;
-        if (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN != 0 || T::exceeds_stored_size(inode, end) {
-            let bio = &raw mut (*ioend).io_bio;
-            (*bio).bi_end_io = Some(end_io);
-            (*bio).bi_private = ptr::from_ref(inode.sb().completions()).cast_mut().cast();
-            c::shim_bio_clear_flag(bio, c::BIO_COMPLETE_IN_TASK);
+        if (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN == 0 && !T::exceeds_stored_size(inode, end) {
+            return c::iomap_ioend_writeback_submit(context, error);
         }
-        c::iomap_ioend_writeback_submit(context, error)
+        let (bio, queued): (_, unsafe extern "C" fn(_)) = (&raw mut (*ioend).io_bio, end_io);
+        (*bio).bi_end_io = Some(queued);
+        (*bio).bi_private = ptr::from_ref(inode.sb().completions()).cast_mut().cast();
+        c::shim_bio_clear_flag(bio, c::BIO_COMPLETE_IN_TASK);
+
+        // The bio now ends at the later of the device's `bio_endio` and ours, so it lives until then. If the
+        // device is done already, and has put no handler of its own in, there is no need to wake the worker.
+        c::shim_bio_inc_remaining(bio);
+        let result = c::iomap_ioend_writeback_submit(context, error);
+        if c::shim_atomic_read_acquire(&raw const (*bio).__bi_remaining) == 1
+            && (*bio).bi_end_io.is_some_and(|handler| handler as usize == queued as usize)
+        {
+            (*bio).bi_end_io = Some(finish::<T>);
+        }
+        c::bio_endio(bio);
+        result
     }
 }
 
@@ -101,23 +113,32 @@ unsafe extern "C" fn drain<T: Extents>(work: *mut c::work_struct) {
     let completions = unsafe { &*work.cast::<Completions>() };
     let mut bios = core::mem::take(&mut completions.finished.lock().0);
     loop {
-        // SAFETY: The list is ours now. Each bio is an ioend's, whose folios keep its inode alive until
-        // `iomap_finish_ioends`, which also frees it.
-        unsafe {
-            let bio = c::shim_bio_list_pop(&mut bios);
-            if bio.is_null() {
-                return;
-            }
-            let ioend = ioend_of(bio);
-            let mut error = c::blk_status_to_errno((*bio).bi_status);
-            if error == 0 {
-                let start = (*ioend).io_offset as u64;
-                let unwritten = (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN != 0;
-                let inode = Inode::from_raw((*ioend).io_inode);
-                error = to_errno(T::finish_write(inode, start..start + (*ioend).io_size as u64, unwritten));
-            }
-            c::iomap_finish_ioends(ioend, error);
+        // SAFETY: The list is ours now.
+        let bio = unsafe { c::shim_bio_list_pop(&mut bios) };
+        if bio.is_null() {
+            return;
         }
+        // SAFETY: By the invariants, and this is a task.
+        unsafe { finish::<T>(bio) };
         super::support::reschedule();
+    }
+}
+
+/// # Safety
+///
+/// `bio` is that of an ioend of `T`, and the device is done with it. The caller may sleep, and has no
+/// transaction.
+unsafe extern "C" fn finish<T: Extents>(bio: *mut c::bio) {
+    // SAFETY: The ioend's folios keep its inode alive until `iomap_finish_ioends`, which also frees it.
+    unsafe {
+        let ioend = ioend_of(bio);
+        let mut error = c::blk_status_to_errno((*bio).bi_status);
+        if error == 0 {
+            let start = (*ioend).io_offset as u64;
+            let unwritten = (*ioend).io_flags & c::IOMAP_IOEND_UNWRITTEN != 0;
+            let inode = Inode::from_raw((*ioend).io_inode);
+            error = to_errno(T::finish_write(inode, start..start + (*ioend).io_size as u64, unwritten));
+        }
+        c::iomap_finish_ioends(ioend, error);
     }
 }

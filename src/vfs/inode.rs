@@ -241,6 +241,12 @@ impl<T: FileSystem> Inode<T> {
         field!(self, i_blkbits).into()
     }
 
+    /// Whether any program can write to the file through a descriptor or a map.
+    pub(crate) fn is_open_for_writing(&self) -> bool {
+        // SAFETY: The inode is valid.
+        unsafe { c::shim_inode_is_open_for_write(self.raw()) }
+    }
+
     /// Whether a change to the inode, or to a directory's entries, must be durable before it returns.
     pub(crate) fn is_synchronous(&self) -> bool {
         let (own, volume) = match self.is_dir() {

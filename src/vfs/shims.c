@@ -95,6 +95,11 @@ struct address_space *shim_folio_owner(struct folio *folio) { return folio->mapp
 /* Completing writes in a task */
 SHIM(void, bio_list_add, (struct bio_list *list, struct bio *bio), list, bio)
 SHIM(struct bio *, bio_list_pop, (struct bio_list *list), list)
+SHIM(void, bio_inc_remaining, (struct bio *bio), bio)
+SHIM(int, atomic_read_acquire, (const atomic_t *v), v)
+SHIM(bool, inode_is_open_for_write, (const struct inode *inode), inode)
+SHIM(bool, sb_start_write_trylock, (struct super_block *sb), sb)
+SHIM(void, sb_end_write, (struct super_block *sb), sb)
 SHIM(void, bio_clear_flag, (struct bio *bio, unsigned int bit), bio, bit)
 void shim_INIT_WORK(struct work_struct *work, work_func_t function) { INIT_WORK(work, function); }
 SHIM(bool, queue_work, (struct workqueue_struct *queue, struct work_struct *work), queue, work)

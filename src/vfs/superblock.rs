@@ -145,6 +145,16 @@ impl<T: FileSystem> SuperBlock<T> {
         &self.info().data
     }
 
+    /// Calls `change` and keeps a freeze waiting meanwhile, unless one has begun.
+    pub(crate) fn unless_frozen(&self, change: impl FnOnce()) {
+        // SAFETY: The superblock is valid.
+        if unsafe { c::shim_sb_start_write_trylock(self.raw()) } {
+            change();
+            // SAFETY: This thread has just started the write.
+            unsafe { c::shim_sb_end_write(self.raw()) };
+        }
+    }
+
     /// Writes all dirty file data and waits, unless an unmount, remount or freeze is doing so.
     pub(crate) fn write_all_files(&self) {
         // SAFETY: The superblock is valid, and `sync_inodes_sb` runs with `s_umount` held.

@@ -26,6 +26,7 @@ use crate::arguments::Arguments;
 const USUAL_GTU_BYTES: u64 = 16 << 20;
 
 fn main() -> ExitCode {
+    tools::manuals::write_if_asked::<Arguments>(8);
     let arguments = Arguments::parse();
     match run(&arguments) {
         Ok(()) => ExitCode::SUCCESS,

@@ -18,6 +18,8 @@ pub mod journal;
 #[cfg(feature = "frontend")]
 pub mod make;
 #[cfg(feature = "frontend")]
+pub mod manuals;
+#[cfg(feature = "frontend")]
 pub mod partitions;
 mod platform;
 mod rules;

@@ -174,7 +174,7 @@ impl Entries {
 
     /// Whether a slot has the type of a directory.
     #[cfg(feature = "tools")]
-    pub(super) fn is_directory(&self, block: &[u8], at: usize) -> bool {
+    pub fn is_directory(&self, block: &[u8], at: usize) -> bool {
         let code = self.raw(block, usize::MAX).nth(at).and_then(|raw| raw.get(self.name_len()));
         code.is_some_and(|&code| self.style == Style::Typed(code))
     }

@@ -107,6 +107,7 @@ impl Console for Terminal<'_> {
 }
 
 fn main() -> ExitCode {
+    cse451fs_tools::manuals::write_if_asked::<Arguments>(8);
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {

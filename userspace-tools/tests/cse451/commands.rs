@@ -36,6 +36,17 @@ fn reports_come_as_text_and_as_json() {
 }
 
 #[test]
+fn probe_speaks_as_blkid_does_to_udev() {
+    let (bench, uuid) = (crate::Bench::new(), "01234567-89ab-cdef-0123-456789abcdef");
+    let said = bench.shell(&format!("$MKFS -q -U {uuid} -L 'my/é disk' img 8M; cse451 probe img"));
+    for line in ["ID_FS_TYPE=cse451fs", &format!("ID_FS_UUID_ENC={uuid}"), r"ID_FS_LABEL_ENC=my\x2fé\x20disk"]
+    {
+        assert!(said.lines().any(|found| found == line), "{said}");
+    }
+    bench.refused("truncate -s 1M blank; cse451 probe blank", "blank");
+}
+
+#[test]
 fn errors_name_the_image_the_path_and_the_cause() {
     let bench = furnished();
     for (command, words) in [

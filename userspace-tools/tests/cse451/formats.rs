@@ -76,6 +76,17 @@ fn another_implementation_s_cs3600_is_opened_by_name() {
 }
 
 #[test]
+fn cs3600_entries_that_have_swapped_their_types_are_repaired() {
+    let bench = volume("cs3600");
+    bench.shell("cse451 mkdir img dir; cse451 put img - file </dev/null");
+    patch(&bench, 1024 + 2 * 32 + 27, b"f");
+    patch(&bench, 1024 + 3 * 32 + 27, b"d");
+    assert!(bench.shell("$FSCK -fy img || test $? = 1").contains("gives \"dir\" the wrong type"));
+    bench.shell("cse451 rmdir img dir");
+    bench.check_clean();
+}
+
+#[test]
 fn fresh_gtu_volumes_have_the_course_s_figures() {
     for (kib, count, first_block_at) in [(32, 509, 85_536), (4, 3934, 660_936)] {
         let bench = Bench::new();

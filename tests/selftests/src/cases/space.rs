@@ -7,6 +7,7 @@ use std::os::unix::process::ExitStatusExt;
 use super::prelude::*;
 
 cases![
+    synced_log_keeps_no_spare_blocks if journaled,
     filling_and_emptying_restores_the_counts,
     directory_gives_its_space_back,
     accepted_scattered_writes_are_kept,
@@ -198,4 +199,32 @@ fn tiny_files_do_not_run_out_of_inodes(v: &mut Volume) {
     assert!(available(v) < MIB / 3, "files were refused with {} bytes available", available(v));
     fs::remove_dir_all("dir").unwrap();
     assert_eq!(v.space(), before);
+}
+
+fn synced_log_keeps_no_spare_blocks(v: &mut Volume) {
+    const PIECE: usize = 32 * KIB as usize;
+    let append = |file: &File, pieces: std::ops::Range<usize>| {
+        for piece in pieces {
+            file.write_all_at(&pattern(1, (piece + 1) * PIECE)[piece * PIECE..], (piece * PIECE) as u64)
+                .unwrap();
+            file.sync_all().unwrap();
+        }
+    };
+    let pieces_held = || stat("log").blocks() as usize * 512 / PIECE;
+    let log = open("log");
+    append(&log, 0..12);
+    assert!(pieces_held() > 12, "an open log has no headroom");
+    drop(log);
+    assert_eq!(pieces_held(), 12);
+
+    // What `fallocate` has promised stays.
+    let log = open("log");
+    append(&log, 12..24);
+    let promised = (60 * PIECE as u64, 4 * PIECE as u64);
+    rustix::fs::fallocate(&log, rustix::fs::FallocateFlags::KEEP_SIZE, promised.0, promised.1).unwrap();
+    append(&log, 24..36);
+    drop(log);
+    v.cycle();
+    assert_eq!(pieces_held(), 40);
+    assert_holds("log", &pattern(1, 36 * PIECE));
 }

@@ -11,6 +11,7 @@ mod map;
 mod mount;
 mod output;
 mod paths;
+mod probe;
 mod progress;
 mod session;
 mod shell;
@@ -27,7 +28,9 @@ use crate::session::{Location, Session};
 /// Opens, shows, changes, mounts and converts cse451fs, Minix, SimpleFS, CS3600 and GTU volumes.
 #[derive(Parser)]
 #[command(name = "cse451", version)]
-#[command(after_help = "Exit status: 0 success, 1 failure, 2 bad usage. Reading never changes the image.")]
+#[command(after_help = "Exit status: 0 success, 1 failure, 2 bad usage. Reading never changes the image.
+
+For example: cse451 put -r disk.img photos / && cse451 ls -l disk.img photos")]
 struct Arguments {
     #[command(subcommand)]
     program: Program,
@@ -43,6 +46,8 @@ enum Program {
     Mount(On<Location, mount::Mount>),
     /// Copy the volume into a new one of any format
     Convert(convert::Convert),
+    /// Print the type, UUID and label of a v2 or v1 volume, for udev
+    Probe(Location),
 }
 
 /// A command's arguments, after those that say where the volume is.
@@ -67,7 +72,9 @@ fn with_session(location: Location, work: impl FnOnce(&mut Session) -> Result<()
 }
 
 fn main() -> ExitCode {
+    cse451fs_tools::manuals::write_if_asked::<Arguments>(1);
     match Arguments::parse().program {
+        Program::Probe(location) => with_session(location, |session| probe::run(&session.location)),
         Program::Command(command) => with_session(command.location().clone(), |session| command.run(session)),
         Program::Shell(On { location, arguments }) => {
             with_session(location, |session| arguments.run(session))

@@ -162,6 +162,12 @@ impl Checker<'_, '_> {
                     _ => {}
                 }
                 let Slot::Used(ino, name) = slot else { continue };
+                let is_dir = self.find(ino).map(|at| self.inodes[at].kind == Kind::Directory);
+                if self.layout.has_nodes()
+                    && is_dir == Some(!shape.is_directory(&bytes, shape.place(position).1))
+                {
+                    listing.faults.push(format!("gives \"{}\" the wrong type", name.escape_ascii()));
+                }
                 let fault = match self.find(ino) {
                     _ if position < 2 && !Entries::is_name(name) => continue,
                     _ if !Entries::is_name(name) => "but is no possible name",
