@@ -8,6 +8,11 @@ rustflags-y += -Dwarnings
 ccflags-y += -Werror
 endif
 
+# See src/vfs/series.rs.
+ifeq ($(VERSION).$(PATCHLEVEL),7.2)
+rustflags-y += --cfg linux_7_2
+endif
+
 # The prototypes of the shims are the ones that bindgen makes.
 CFLAGS_src/vfs/shims.o := -Wno-missing-prototypes -Wno-missing-declarations
 

@@ -2,12 +2,10 @@
 
 //! What reaches a volume other than by a path: file handles, its label, and trimming.
 
-use kernel::prelude::*;
-
 use super::{health::State, Inode, Mount, Volume};
 use crate::{
     disk::{self, namespace::Handle, BlockNo, Ino, Work},
-    vfs::{support, Administration, Export, InodeRef, SuperBlock, Trim},
+    vfs::{prelude::*, support, Administration, Export, InodeRef, SuperBlock, Trim},
 };
 
 impl<E: Volume> Mount<E> {

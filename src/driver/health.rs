@@ -4,10 +4,11 @@
 
 use core::sync::atomic::{AtomicU8, Ordering};
 
-use kernel::prelude::*;
-
 use super::{options::OnError, Mount, Volume};
-use crate::{disk, vfs::support};
+use crate::{
+    disk,
+    vfs::{prelude::*, support},
+};
 
 /// What a volume is good for. The last two are for the rest of the mount.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

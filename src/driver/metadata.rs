@@ -4,8 +4,6 @@
 
 use core::sync::atomic::Ordering;
 
-use kernel::prelude::*;
-
 use super::{node::to_timestamp, Inode, Mount, Volume};
 use crate::{
     disk::{
@@ -13,7 +11,7 @@ use crate::{
         namespace::{self, Handle, Touch},
         Flags, Work,
     },
-    vfs::{Changes, Locked, Metadata, SetXattr, Timestamp, Xattrs},
+    vfs::{prelude::*, Changes, Locked, Metadata, SetXattr, Timestamp, Xattrs},
 };
 
 impl<E: Volume> Metadata for Mount<E> {

@@ -4,7 +4,7 @@
 
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use kernel::{prelude::*, seq_file::SeqFile};
+use kernel::seq_file::SeqFile;
 
 use super::{
     health::{Health, State},
@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     disk::{self, classic, v2, Credits, Device, Engine, Ino, Transaction as _, Work},
-    vfs::{support, FileSystem, Remount, Statistics, SuperBlock},
+    vfs::{prelude::*, support, FileSystem, Remount, Statistics, SuperBlock},
 };
 
 /// An engine that the module mounts.

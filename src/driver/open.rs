@@ -2,8 +2,6 @@
 
 //! From a device to a mounted volume: finding the format, replaying the journal, opening the engine.
 
-use kernel::prelude::*;
-
 use super::{
     health::errno,
     options::{self, Options},
@@ -13,7 +11,9 @@ use super::{
 };
 use crate::{
     disk::{self, classic, v2, Layout},
-    vfs::{self, BlockDevice, FileSystemType, Journal, NewSuperBlock, Parameter, Properties, Value},
+    vfs::{
+        self, prelude::*, BlockDevice, FileSystemType, Journal, NewSuperBlock, Parameter, Properties, Value,
+    },
 };
 
 /// The filesystem type.

@@ -4,12 +4,13 @@
 
 use core::cell::Cell;
 
-use kernel::prelude::{Error as Errno, ENOMEM, ENOSPC, EUCLEAN};
-
 use super::platform::Kernel;
 use crate::{
     disk::{self, v2, BlockNo, Credits, Error, Result, TransactionId},
-    vfs::{BlockDevice, Buffer, Handle, Journal, Seal},
+    vfs::{
+        prelude::{Error as Errno, ENOMEM, ENOSPC, EUCLEAN},
+        BlockDevice, Buffer, Handle, Journal, Seal,
+    },
 };
 
 /// A block device, with its journal if the format has one and it is in use.

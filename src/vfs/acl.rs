@@ -4,12 +4,9 @@
 
 use core::ptr::{self, NonNull};
 
-use kernel::{
-    error::{from_err_ptr, to_result},
-    prelude::*,
-};
+use kernel::error::{from_err_ptr, to_result};
 
-use super::{c, to_errno, FileSystem, Inode, Locked, SetXattr, Xattrs};
+use super::{c, prelude::*, to_errno, FileSystem, Inode, Locked, SetXattr, Xattrs};
 
 /// The name of the attribute that holds an ACL of this type.
 fn attribute_name(kind: c_int) -> &'static CStr {

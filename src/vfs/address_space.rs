@@ -86,9 +86,9 @@ impl<T: AddressSpace> Table<T> {
             let inode = Inode::<T>::from_raw((*c::shim_folio_owner(folio)).host);
             if T::may_be_inline(inode) && c::shim_folio_pos(folio) == 0 {
                 let mut head = FolioHead { raw: folio, filled: false, _locked: PhantomData };
-                let result = T::read_inline(inode, &mut head);
+                let mut result = T::read_inline(inode, &mut head);
                 if head.filled {
-                    c::iomap_folio_mark_uptodate(folio);
+                    result = super::series::mark_uptodate(folio);
                 }
                 if head.filled || result.is_err() {
                     c::folio_unlock(folio);

@@ -4,9 +4,11 @@
 
 use core::{marker::PhantomData, ptr, sync::atomic::Ordering};
 
-use kernel::{bindings, error::to_result, prelude::*};
+use kernel::{bindings, error::to_result};
 
-use super::{acl, c, empty_table, iomap, to_errno, xattr, FileSystem, Inode, Locked, Operations, Timestamp};
+use super::{
+    acl, c, empty_table, iomap, prelude::*, to_errno, xattr, FileSystem, Inode, Locked, Operations, Timestamp,
+};
 
 /// The attributes of a filesystem's inodes.
 pub(crate) trait Metadata: FileSystem {

@@ -9,9 +9,9 @@
 
 use core::{marker::PhantomData, ptr::NonNull, slice};
 
-use kernel::{error::to_result, prelude::*, types::ScopeGuard};
+use kernel::{error::to_result, types::ScopeGuard};
 
-use super::{c, BlockDevice};
+use super::{c, prelude::*, BlockDevice};
 
 const LENT: c_int = c::BH_JBDPrivateStart;
 const CLAIMED: c_int = LENT + 1;

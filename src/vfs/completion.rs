@@ -5,9 +5,9 @@
 //! The folios stay under writeback until that is done. This keeps the inode alive, and makes `fsync`
 //! and truncation wait for the record too.
 
-use core::{mem::offset_of, ptr};
+use core::{cell::UnsafeCell, mem::offset_of, ptr};
 
-use kernel::{new_spinlock_irq, prelude::*, sync::SpinLockIrq, types::Opaque};
+use kernel::{prelude::*, types::Opaque};
 
 use super::{c, to_errno, Extents, Inode};
 
@@ -15,7 +15,8 @@ use super::{c, to_errno, Extents, Inode};
 ///
 /// # Invariants
 ///
-/// `queue` is a live workqueue, and `finished` lists bios of `iomap_ioend`s that the device is done with.
+/// `queue` is a live workqueue, and `finished` lists bios of `iomap_ioend`s that the device is done with. It
+/// is used only under `lock`.
 #[repr(C)]
 #[pin_data(PinnedDrop)]
 pub(super) struct Completions {
@@ -23,14 +24,10 @@ pub(super) struct Completions {
     #[pin]
     work: Opaque<c::work_struct>,
     #[pin]
-    finished: SpinLockIrq<Bios>,
+    lock: Opaque<c::spinlock_t>,
+    finished: UnsafeCell<c::bio_list>,
     queue: *mut c::workqueue_struct,
 }
-
-struct Bios(c::bio_list);
-
-// SAFETY: Any thread may finish a bio.
-unsafe impl Send for Bios {}
 
 impl Completions {
     /// # Safety
@@ -40,13 +37,27 @@ impl Completions {
         try_pin_init!(Self {
             // SAFETY: The slot is ours to initialise, and is pinned.
             work <- Opaque::ffi_init(|work| unsafe { c::shim_INIT_WORK(work, Some(drain::<T>)) }),
-            finished <- new_spinlock_irq!(Bios(c::bio_list::default())),
+            // SAFETY: Likewise.
+            lock <- Opaque::ffi_init(|lock| unsafe { c::shim_spin_lock_init(lock) }),
+            finished: UnsafeCell::default(),
             queue: {
                 // SAFETY: The superblock is valid, and both names are strings.
                 let queue = unsafe { c::shim_alloc_reclaim_queue((*(*sb).s_type).name, (&raw const (*sb).s_id).cast()) };
                 (!queue.is_null()).then_some(queue).ok_or(ENOMEM)?
             },
         })
+    }
+
+    /// Lends the list to `change`, which must not sleep. An interrupt may call this.
+    fn with_finished<R>(&self, change: impl FnOnce(&mut c::bio_list) -> R) -> R {
+        let mut flags = 0;
+        // SAFETY: The lock is initialised, and guards the list.
+        unsafe {
+            c::shim_spin_lock_irqsave(self.lock.get(), &mut flags);
+            let result = change(&mut *self.finished.get());
+            c::shim_spin_unlock_irqrestore(self.lock.get(), flags);
+            result
+        }
     }
 }
 
@@ -81,7 +92,6 @@ pub(super) unsafe extern "C" fn submit<T: Extents>(
         let (bio, queued): (_, unsafe extern "C" fn(_)) = (&raw mut (*ioend).io_bio, end_io);
         (*bio).bi_end_io = Some(queued);
         (*bio).bi_private = ptr::from_ref(inode.sb().completions()).cast_mut().cast();
-        c::shim_bio_clear_flag(bio, c::BIO_COMPLETE_IN_TASK);
 
         // The bio now ends at the later of the device's `bio_endio` and ours, so it lives until then. If the
         // device is done already, and has put no handler of its own in, there is no need to wake the worker.
@@ -102,16 +112,17 @@ unsafe extern "C" fn end_io(bio: *mut c::bio) {
     // finished the bio, which it cannot start before we release the lock.
     unsafe {
         let completions = &*(*bio).bi_private.cast::<Completions>();
-        let mut finished = completions.finished.lock();
-        c::shim_bio_list_add(&mut finished.0, bio);
-        c::shim_queue_work(completions.queue, completions.work.get());
+        completions.with_finished(|finished| {
+            c::shim_bio_list_add(finished, bio);
+            c::shim_queue_work(completions.queue, completions.work.get());
+        });
     }
 }
 
 unsafe extern "C" fn drain<T: Extents>(work: *mut c::work_struct) {
     // SAFETY: The work is the start of a `Completions`, whose drop waits for us.
     let completions = unsafe { &*work.cast::<Completions>() };
-    let mut bios = core::mem::take(&mut completions.finished.lock().0);
+    let mut bios = completions.with_finished(core::mem::take);
     loop {
         // SAFETY: The list is ours now.
         let bio = unsafe { c::shim_bio_list_pop(&mut bios) };

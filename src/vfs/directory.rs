@@ -124,7 +124,7 @@ pub(super) struct Table<T>(PhantomData<T>);
 impl<T: Operations> Table<T> {
     pub(super) const INODE: &'static c::inode_operations = &c::inode_operations {
         lookup: Some(Self::lookup),
-        create: Some(Self::create),
+        create: Some(super::series::create::<T>),
         mkdir: Some(Self::mkdir),
         mknod: Some(Self::mknod),
         symlink: Some(Self::symlink),
@@ -164,7 +164,7 @@ impl<T: Operations> Table<T> {
     /// # Safety
     ///
     /// The pointers are those of a callback that creates `dentry`.
-    unsafe fn make(
+    pub(super) unsafe fn make(
         map: *mut c::mnt_idmap,
         dir: *mut c::inode,
         dentry: *mut c::dentry,
@@ -177,16 +177,6 @@ impl<T: Operations> Table<T> {
             T::create(&name, draft, target)?.instantiate(dentry);
         }
         Ok(())
-    }
-
-    unsafe extern "C" fn create(
-        map: *mut c::mnt_idmap,
-        dir: *mut c::inode,
-        dentry: *mut c::dentry,
-        mode: u16,
-    ) -> c_int {
-        // SAFETY: By the contract.
-        to_errno(unsafe { Self::make(map, dir, dentry, (mode | c::S_IFREG, 0, &[])) })
     }
 
     unsafe extern "C" fn mkdir(

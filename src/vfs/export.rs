@@ -6,9 +6,7 @@
 
 use core::{marker::PhantomData, ptr, slice};
 
-use kernel::prelude::*;
-
-use super::{c, empty_table, to_errno, Files, Inode, InodeRef, SuperBlock};
+use super::{c, empty_table, prelude::*, to_errno, Files, Inode, InodeRef, SuperBlock};
 
 /// Finding inodes without a path.
 pub(crate) trait Export: Files {

@@ -4,9 +4,11 @@
 
 use core::{marker::PhantomData, ops::Range, ptr};
 
-use kernel::{error::to_result, prelude::*};
+use kernel::error::to_result;
 
-use super::{c, empty_table, ioctl, iomap, to_errno, to_ssize, Extents, Inode, Operations, Quiet, Request};
+use super::{
+    c, empty_table, ioctl, iomap, prelude::*, to_errno, to_ssize, Extents, Inode, Operations, Quiet, Request,
+};
 
 /// The content of a filesystem's regular files.
 pub(crate) trait Files: Extents {

@@ -381,7 +381,7 @@ pub(super) unsafe fn initialise<T: Operations>(
         }
 
         let slot = raw.cast::<Slot<T>>();
-        pin_init::raw_init((&raw mut (*slot).data).cast(), data);
+        super::series::initialise((&raw mut (*slot).data).cast(), data);
         (*slot).ready = true;
         Inode::<T>::from_raw(raw)
     };

@@ -4,9 +4,9 @@
 
 use core::ops::Range;
 
-use kernel::{error::to_result, prelude::*, uaccess::UserSlice};
+use kernel::{error::to_result, uaccess::UserSlice};
 
-use super::{c, superblock, support, to_errno, FileSystem, Inode, SuperBlock};
+use super::{c, prelude::*, superblock, support, to_errno, FileSystem, Inode, SuperBlock};
 
 const LABEL_MAX: usize = c::FSLABEL_MAX as usize;
 

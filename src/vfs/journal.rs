@@ -10,11 +10,10 @@ use core::{
 
 use kernel::{
     error::{from_err_ptr, to_result},
-    prelude::*,
     types::Opaque,
 };
 
-use super::{buffer, c, BlockDevice, Buffer};
+use super::{buffer, c, prelude::*, BlockDevice, Buffer};
 
 /// Completes a block that is about to be committed, typically with its checksum.
 pub(crate) trait Seal: Send + Sync + 'static {

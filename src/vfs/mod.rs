@@ -41,6 +41,7 @@ mod locks;
 mod mount;
 mod registration;
 mod request;
+mod series;
 mod superblock;
 pub(crate) mod support;
 mod xattr;
@@ -61,6 +62,7 @@ pub(crate) use locks::{Held, Locked, Quiet};
 pub(crate) use mount::{NewSuperBlock, Properties};
 pub(crate) use registration::{FileSystemType, Parameter, Registration, Value};
 pub(crate) use request::Request;
+pub(crate) use series::prelude;
 pub(crate) use superblock::{FileSystem, Remount, Statistics, SuperBlock};
 pub(crate) use xattr::{SetXattr, Xattrs};
 

@@ -4,11 +4,11 @@
 
 use core::{fmt, marker::PhantomData};
 
-use kernel::{error::to_result, prelude::*, types::ScopeGuard};
+use kernel::{error::to_result, types::ScopeGuard};
 
 use super::{
-    c, export, inode_size, superblock, to_offset, xattr, BlockDevice, FileSystemType, InodeRef, Operations,
-    SuperBlock,
+    c, export, inode_size, prelude::*, superblock, to_offset, xattr, BlockDevice, FileSystemType, InodeRef,
+    Operations, SuperBlock,
 };
 
 /// What the VFS needs to know of a volume.

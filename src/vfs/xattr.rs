@@ -4,9 +4,7 @@
 
 use core::{marker::PhantomData, ptr, slice};
 
-use kernel::prelude::*;
-
-use super::{c, empty_table, support, to_errno, to_ssize, FileSystem, Inode, Locked};
+use super::{c, empty_table, prelude::*, support, to_errno, to_ssize, FileSystem, Inode, Locked};
 
 /// A filesystem's store of extended attributes. Names include their prefix.
 pub(crate) trait Xattrs: FileSystem {
