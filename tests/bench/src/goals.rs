@@ -57,11 +57,11 @@ pub(crate) fn all(figures: &Figures) -> Vec<Goal> {
     let programs = |measure| {
         tools::PROGRAMS.map(|(name, _)| against_ext4(Key::new(measure, tools::SETTING, name, OURS)))
     };
-    let growths = growth::OPERATIONS.map(|(name, _)| {
-        let [small, large] =
-            growth::SIZES.map(|size| figures.median(Key::new(growth::MEASURE, size, name, OURS)));
+    let growth = |measure, name: &str| {
+        let [small, large] = growth::SIZES.map(|size| figures.median(Key::new(measure, size, name, OURS)));
         (name.to_owned(), small.zip(large).map(|(small, large)| large / small))
-    });
+    };
+    let growths = growth::OPERATIONS.map(|(name, _)| growth(growth::MEASURE, name));
     let streams = |workload: &Workload| workload.class == Class::Streaming;
     let means = [FRESH, AGED].map(|state| (state.to_owned(), metadata_mean(figures, state)));
     vec![
@@ -82,5 +82,6 @@ pub(crate) fn all(figures: &Figures) -> Vec<Goal> {
         Goal::new("Waits for a lock of ours between directories", 0.0, [alone(shape::WAITS)]),
         Goal::new("Time of mkfs and fsck against e2fsprogs", 1.0, programs(SECONDS)),
         Goal::new("Their memory", 2.0, programs(tools::MEMORY)),
+        Goal::new("Time of `cse451 put -r` for ten times the files", 13.0, [growth(SECONDS, tools::PUT)]),
     ]
 }

@@ -105,9 +105,16 @@ fn singles(figures: &Figures) -> String {
             (format!("{title}, {unit_name}"), cells.into())
         })
     });
+    let puts = [(SECONDS, "Seconds", 1.0), (tools::MEMORY, "MiB", MEBIBYTE)].map(|(measure, title, unit)| {
+        (
+            title.into(),
+            growth::SIZES.map(|size| show(Key::new(measure, size, tools::PUT, OURS), unit, 2)).into(),
+        )
+    });
     table("Thousands of instructions for one operation", &["Small", "Ten times as large"], growths)
         + &table("Space, memory and locks", &["cse451fs", "ext4"], shapes)
         + &table("The tools, on the kernel's source", &["cse451fs", "e2fsprogs"], programs)
+        + &table("`cse451 put -r`", &["20,000 files", "200,000 files"], puts)
 }
 
 fn verdicts(figures: &Figures) -> String {

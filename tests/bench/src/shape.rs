@@ -95,7 +95,6 @@ fn waits(disk: &str) -> Result<()> {
         if caller.is_some_and(|frame| frame.contains("[cse451fs]")) && entry.contains("mutex_lock") {
             let count = entry.split("hitcount:").nth(1).and_then(|rest| rest.split_whitespace().next());
             waits += number(count.context("no count")?)?;
-            eprintln!("{entry}");
         }
     }
     print(WAITS, OURS, waits);

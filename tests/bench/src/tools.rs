@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Times mkfs and fsck beside those of ext4, on the kernel's source tree. It runs on the host.
+//! Times mkfs and fsck beside those of ext4, on the kernel's source tree, and `cse451 put`. It runs on the host.
 
 use std::fs::{self, File};
 use std::time::Instant;
@@ -8,12 +8,14 @@ use std::time::Instant;
 use anyhow::{ensure, Result};
 
 use crate::figures::Key;
+use crate::growth::SIZES;
 use crate::meter::SECONDS;
 use crate::subject::{OURS, PEERS};
 use crate::{setting, shell};
 
 pub(crate) const SETTING: &str = "tools";
 pub(crate) const MEMORY: &str = "memory";
+pub(crate) const PUT: &str = "put";
 pub(crate) const PROGRAMS: [(&str, &str); 2] = [("mkfs", "`mkfs -d`"), ("fsck", "`fsck -fn`")];
 
 const COMMANDS: [(&str, [&str; 2]); 2] = [
@@ -47,6 +49,24 @@ pub(crate) fn measure(scratch: &str) -> Result<()> {
             Key::new(MEMORY, SETTING, program, subject).print(memory);
         }
         fs::remove_file(&image)?;
+    }
+    measure_put()
+}
+
+/// Copies 20,000 and 200,000 files of 1 KiB, a hundred to a directory. All is in memory, so no disk adds its noise.
+fn measure_put() -> Result<()> {
+    for (size, directories) in SIZES.into_iter().zip([200, 2000]) {
+        for directory in (0..directories).map(|number| format!("/tmp/put/{number}")) {
+            fs::create_dir_all(&directory)?;
+            (0..100).try_for_each(|file| fs::write(format!("{directory}/{file}"), [1; 1024]))?;
+        }
+        for _ in 0..setting("ROUNDS", 3) {
+            shell::run("rm -f /tmp/put.img; build/bin/mkfs.cse451fs -q /tmp/put.img 2G")?;
+            let (seconds, memory) = time("build/bin/cse451 put -r /tmp/put.img /tmp/put")?;
+            Key::new(SECONDS, size, PUT, OURS).print(seconds);
+            Key::new(MEMORY, size, PUT, OURS).print(memory);
+        }
+        shell::run(&format!("test $(build/bin/cse451 ls /tmp/put.img put | wc -l) = {directories}"))?;
     }
     Ok(())
 }
