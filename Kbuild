@@ -27,7 +27,7 @@ quiet_cmd_vfs_bindgen = BINDGEN $@
 		-include $(srctree)/include/linux/compiler_types.h \
 		$(filter -D% -std=% -m32 -m64 -fshort-wchar -funsigned-char -fms-%, $(c_flags)) \
 		-w -fno-builtin -D__BINDGEN__ && \
-	sed -i 's/pub const SHIM_/pub const /' $@
+	sed -i 's/pub const SHIM_/pub const /g' $@
 
 $(obj)/$(vfs_bindings): $(src)/src/vfs/shims.c $(src)/src/vfs/bindgen_parameters FORCE
 	$(call if_changed_dep,vfs_bindgen)

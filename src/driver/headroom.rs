@@ -3,7 +3,8 @@
 //! Unwritten blocks past the end of a file that is synced piece by piece, as a log is.
 //!
 //! An append into them changes only the inode, so its commit leaves the group's header and bitmap out. They
-//! are freed when the file is closed. After a crash they stay until it is truncated.
+//! are freed when the file is closed. After a crash, or a close on a frozen volume, they stay until it is
+//! truncated.
 
 use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 
@@ -19,10 +20,20 @@ const APPENDS: u8 = 8;
 const GRANTED: u8 = APPENDS + 1;
 const SMALL_BYTES: u64 = 32 << 10;
 const MOST_BYTES: u64 = 256 << 10;
+/// With less than this share of the volume left, every block is for data.
+const SCARCE: u64 = 16;
 
 /// Counts a file's small appends.
 #[derive(Default)]
 pub(super) struct Headroom(AtomicU8);
+
+impl Headroom {
+    /// Starts the count again, and says whether there was headroom. The inode's state is locked, which orders
+    /// this with a grant.
+    pub(super) fn reset(&self) -> bool {
+        self.0.swap(0, Relaxed) == GRANTED
+    }
+}
 
 impl<E: Volume> Inode<E> {
     /// Hears that writeback has given blocks to `placed`.
@@ -33,6 +44,10 @@ impl<E: Volume> Inode<E> {
         }
         let one_more = |count| (count < APPENDS).then(|| count + 1);
         if count.fetch_update(Relaxed, Relaxed, one_more).is_ok() || !self.is_open_for_writing() {
+            return;
+        }
+        let usage = self.engine().usage();
+        if usage.available_blocks < usage.blocks / SCARCE {
             return;
         }
         let possible = Span { end: self.beyond(self.engine().limits().file_size).start, ..beyond };
@@ -52,16 +67,26 @@ impl<E: Volume> Inode<E> {
         });
     }
 
-    /// Whether there may be headroom to give back.
-    pub(super) fn has_headroom(&self) -> bool {
-        self.data().headroom.0.load(Relaxed) == GRANTED
+    /// Hears that a writer has closed the file.
+    pub(super) fn close_headroom(&self) {
+        let count = &self.data().headroom.0;
+        if count.load(Relaxed) == 0 {
+            return;
+        }
+        let state = self.data().state.lock();
+        let is_granted =
+            count.fetch_update(Relaxed, Relaxed, |count| (count != GRANTED).then_some(0)).is_err();
+        drop(state);
+        if is_granted {
+            // A frozen volume must not hold `close` up.
+            self.sb().unless_frozen(|| _ = self.lock(true).and_then(|_locked| self.drop_headroom()));
+        }
     }
 
     /// Frees the headroom, and starts the count again. The file is locked.
     pub(super) fn drop_headroom(&self) -> kernel::error::Result {
-        // The state's lock orders this with a grant.
         let state = self.data().state.lock();
-        let was_granted = self.data().headroom.0.swap(0, Relaxed) == GRANTED;
+        let was_granted = self.data().headroom.reset();
         drop(state);
         if was_granted {
             self.unmap(self.beyond(self.size()))?;

@@ -144,10 +144,7 @@ impl<E: Volume> Files for Mount<E> {
     }
 
     fn release(inode: &Inode<E>) {
-        if inode.has_headroom() {
-            // Whoever has the lock is still using the file. A frozen volume must not hold `close` up.
-            inode.sb().unless_frozen(|| _ = inode.lock(false).and_then(|_locked| inode.drop_headroom()));
-        }
+        inode.close_headroom();
         // A program that rewrites a file in place expects the new content after a crash, not none.
         let replaced = &inode.data().being_replaced;
         if replaced.load(Ordering::Relaxed) && replaced.swap(false, Ordering::Relaxed) {

@@ -128,6 +128,7 @@ impl<E: Volume> Inode<E> {
         let (engine, size) = (self.engine(), self.size());
         self.in_steps(self.beyond(size), touch, |tx, state, span| {
             state.unreserve(engine, span);
+            self.data().headroom.reset();
             let inode = &mut state.inode;
             inode.attributes.size = size;
             let progress = match engine.inline_data(inode) {

@@ -80,7 +80,7 @@ impl Report {
                 Loss::Modified => "exact modification times",
                 Loss::OtherTimes => "exact access, change or birth times",
             };
-            format!("left out {count} {what} that {format} cannot hold, such as {first}")
+            format!("left out {what} that {format} cannot hold: {count}, the first at {first}")
         };
         self.losses.range(..=last).map(line).collect()
     }

@@ -238,6 +238,7 @@ impl<'a, S: Source> Copier<'a, S> {
             (false, true) => Err(anyhow!("something that is no directory has its name; remove that first")),
             // There is no other name under which the copy could be made.
             _ if self.volume.limits().numbered => {
+                ensure!(attributes.kind == Kind::File, files::Error::Disk(disk::Error::Unsupported));
                 ensure!(attributes.size <= self.volume.limits().file_size, files::Error::Disk(FileTooBig));
                 self.volume.unlink(dir, name)?;
                 self.make(node, (dir, name), attributes, id)

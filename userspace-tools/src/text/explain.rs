@@ -71,6 +71,7 @@ pub fn explain(volume: &Volume, error: Error, remedies: &Remedies) -> String {
             "{format} holds only regular files, each with one name: its number, from 0 to {}; {other_format}",
             usage.inodes - 1
         ),
+        Error::Disk(NameTooLong) if volume.is_journaled() => advise("choose a shorter one"),
         Error::Disk(NameTooLong) => {
             beyond(format!("names of {} bytes and symlink targets of {}", limits.name_len, limits.target_len))
         }

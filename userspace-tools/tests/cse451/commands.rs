@@ -36,6 +36,41 @@ fn reports_come_as_text_and_as_json() {
 }
 
 #[test]
+fn slips_of_the_hand_lose_nothing() {
+    let bench = furnished();
+    bench.shell("mkdir a b; echo a >a/x; echo b >b/x; cse451 put -r img a b /");
+    for (command, remedy) in [
+        ("cse451 mv img a/x b/x dir", "same name"),
+        ("cse451 put img a/x b/x dir", "same name"),
+        ("cse451 get img a/x b/x .", "same name"),
+        ("cse451 rm img dir/file/", "slash"),
+        ("cse451 put img /dev/zero dir/file", "larger than the volume"),
+        ("echo 'put - new' | cse451 shell img", "script"),
+    ] {
+        let tree = bench.shell("cse451 tree img");
+        assert!(bench.shell(&format!("! {command}")).contains(remedy), "{command}");
+        assert_eq!(bench.shell("cse451 tree img"), tree, "{command}");
+    }
+    bench.shell("cse451 rm -f img no/such/file; cse451 mv img a new/; cse451 put img /dev/null b/x");
+    assert_eq!(bench.shell("cse451 cat img new/x b/x dir/file"), "a\nhello\n");
+
+    let bench = volume("simplefs");
+    bench.shell("echo kept >0; mkdir d; ln -s x d/0; cse451 put img 0; ! cse451 put -r img d/. /");
+    assert_eq!(bench.shell("cse451 cat img 0"), "kept\n");
+}
+
+#[test]
+fn a_writer_does_its_work_with_nobody_reading() {
+    let bench = furnished();
+    let unread = |command: &str| {
+        bench.shell(&format!("mkfifo pipe; exec 3<>pipe 4>pipe 3<&-; rm pipe; {command} >&4"))
+    };
+    unread("cse451 convert img new --format v1");
+    unread("$MKFS -q --format simplefs numbered 1M; cse451 put numbered file /");
+    assert_eq!(bench.shell("cse451 cat new link; cse451 cat numbered 0"), "hello\nhello\n");
+}
+
+#[test]
 fn probe_speaks_as_blkid_does_to_udev() {
     let (bench, uuid) = (crate::Bench::new(), "01234567-89ab-cdef-0123-456789abcdef");
     let said = bench.shell(&format!("$MKFS -q -U {uuid} -L 'my/é disk' img 8M; cse451 probe img"));

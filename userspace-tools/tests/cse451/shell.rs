@@ -52,6 +52,14 @@ fn a_simplefs_write_that_fills_the_disk_keeps_what_fitted() {
 }
 
 #[test]
+fn on_gtu_a_backslash_parts_a_path_or_escapes_a_space() {
+    let bench = crate::volume("gtu");
+    bench.shell("echo x >'my file'");
+    assert_eq!(run(&bench, br"mkdir -p \a\b".as_slice()), "");
+    assert_eq!(run(&bench, b"put my\\ file \\a\\b\ncat '\\a\\b\\my file'"), "x\n");
+}
+
+#[test]
 fn format_spares_a_volume_of_another_kind() {
     furnished().refused("echo format | cse451 shell img", "mkfs");
 }

@@ -227,4 +227,17 @@ fn synced_log_keeps_no_spare_blocks(v: &mut Volume) {
     v.cycle();
     assert_eq!(pieces_held(), 40);
     assert_holds("log", &pattern(1, 36 * PIECE));
+
+    // Truncation ends a log, and rewriting a file does not make one.
+    let log = File::create("log").unwrap();
+    append(&log, 0..12);
+    log.set_len(0).unwrap();
+    log.write_all_at(b"tiny", 0).and_then(|()| log.sync_all()).unwrap();
+    rustix::fs::fallocate(&log, rustix::fs::FallocateFlags::empty(), 0, 10).unwrap();
+    drop(log);
+    for _ in 0..12 {
+        put("log", pattern(2, PIECE));
+        v.sync();
+        assert_eq!(pieces_held(), 1);
+    }
 }

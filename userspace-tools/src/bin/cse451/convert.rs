@@ -162,13 +162,14 @@ impl Convert {
         let format = self.format.name();
         let label = (!has_label).then(|| format!("left out the label, which {format} cannot hold"));
         for line in report.reasons().chain(report.warnings(format, Loss::OtherTimes)).chain(label) {
-            writeln!(out, "{line}")?;
+            // The copy, or its refusal, is wanted whether or not anyone reads this.
+            let _ = writeln!(out, "{line}");
         }
-        out.flush()?;
+        let _ = out.flush();
         let left_out = report.left_out;
         ensure!(
             left_out == 0 || self.lossy,
-            "{left_out} entries cannot be copied, so nothing was written; --lossy copies the rest"
+            "not all entries can be copied ({left_out} cannot), so nothing was written; --lossy copies the rest"
         );
         if !self.dry_run {
             target.write(|storage| self.build(session, storage, &layout, false)).context(dest.clone())?;

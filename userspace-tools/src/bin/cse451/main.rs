@@ -15,7 +15,6 @@ mod probe;
 mod progress;
 mod session;
 mod shell;
-mod simplefs;
 
 use std::process::ExitCode;
 

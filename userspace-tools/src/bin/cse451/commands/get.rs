@@ -288,6 +288,8 @@ impl Get {
         if target == Path::new("-") {
             return Cat { paths: sources.into() }.run(session, out);
         }
+        ensure!(target != Path::new(""), "the target is empty; write `.` for the current directory");
+        super::names::check_distinct(sources)?;
         for source in sources {
             session.attempt(self.get(session, &session.path(source), target, sources.len() == 1))?;
         }

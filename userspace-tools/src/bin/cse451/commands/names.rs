@@ -12,7 +12,7 @@ use cse451fs_tools::volume::Volume;
 use disk::{Attributes, Ino, Kind};
 
 use crate::output::Output;
-use crate::paths::{split, Found};
+use crate::paths::{is_name, split, Found};
 use crate::session::{Explain, Session};
 
 /// What a new inode says of itself. It belongs to the user, if the format has room for that.
@@ -32,6 +32,28 @@ fn for_each(
     for path in paths {
         let outcome = work(session, &session.path(path));
         session.attempt(outcome)?;
+    }
+    Ok(())
+}
+
+/// The place of an entry that is to be moved or removed. With a slash at its end, it must be a directory.
+fn existing_place<'p>(session: &Session, path: &'p [u8]) -> Result<(Found, &'p [u8])> {
+    let (dir, name) = session.place(path)?;
+    let is_other = path.ends_with(b"/") && session.entry(&dir, name)?.is_some_and(|found| !found.is_dir());
+    ensure!(!is_other, "{}: it is not a directory; leave the slash out", quoted(path));
+    Ok((dir, name))
+}
+
+/// Refuses `sources` if two would get the same name in one directory, where the second would replace the first.
+pub(super) fn check_distinct(sources: &[OsString]) -> Result<()> {
+    let mut names = HashSet::new();
+    for source in sources.iter().map(|source| source.as_encoded_bytes()) {
+        let name = split(source).1;
+        ensure!(
+            !is_name(name) || names.insert(name),
+            "{}: an earlier argument has the same name, and would be replaced; give each a place of its own",
+            quoted(source)
+        );
     }
     Ok(())
 }
@@ -93,10 +115,13 @@ pub(crate) struct Remove {
 impl Remove {
     pub(crate) fn run(&self, session: &mut Session, _: &mut Output) -> Result<()> {
         for_each(session, &self.paths, |session, path| {
-            if self.force && session.search(split(path).0, true).is_ok_and(|dir| dir.is_none()) {
+            let mut folders = (1..=split(path).0.len()).filter(|&end| path[end - 1] == b'/');
+            if self.force
+                && folders.any(|end| session.search(&path[..end], true).is_ok_and(|dir| dir.is_none()))
+            {
                 return Ok(());
             }
-            let (dir, name) = session.place(path)?;
+            let (dir, name) = existing_place(session, path)?;
             match session.entry(&dir, name).with_context(|| quoted(path))? {
                 None if self.force => Ok(()),
                 Some(found) if found.is_dir() && self.recursive => remove_tree(session, dir.ino, found),
@@ -136,12 +161,12 @@ fn remove_tree(session: &mut Session, parent: Ino, top: Found) -> Result<()> {
 pub(super) fn landing(
     session: &Session,
     destination: &[u8],
-    name: &[u8],
+    (name, is_dir): (&[u8], bool),
     is_one: bool,
 ) -> Result<(Found, Vec<u8>)> {
     match session.search(destination, true)? {
         Some(dir) if dir.is_dir() => Ok((dir, name.into())),
-        _ if is_one && !destination.ends_with(b"/") => {
+        _ if is_one && (is_dir || !destination.ends_with(b"/")) => {
             session.place(destination).map(|(dir, name)| (dir, name.into()))
         }
         _ => bail!("{}: no such directory; make it with `mkdir`", quoted(destination)),
@@ -163,9 +188,11 @@ impl Move {
     pub(crate) fn run(&self, session: &mut Session, _: &mut Output) -> Result<()> {
         let destination = session.path(&self.destination);
         let how = if self.no_clobber { Rename::NoReplace } else { Rename::Replace };
+        check_distinct(&self.sources)?;
         for_each(session, &self.sources, |session, path| {
-            let ((from, name), found) = (session.place(path)?, session.find(path, false)?);
-            let (to, new_name) = landing(session, &destination, name, self.sources.len() == 1)?;
+            let ((from, name), found) = (existing_place(session, path)?, session.find(path, false)?);
+            let (to, new_name) =
+                landing(session, &destination, (name, found.is_dir()), self.sources.len() == 1)?;
             let describe = || format!("cannot move {} to {}", quoted(path), quoted(&destination));
             let is_within = found.is_dir()
                 && [&to.path[..], b"/"].concat().starts_with(&[&found.path[..], b"/"].concat());
@@ -193,7 +220,7 @@ impl Link {
     pub(crate) fn run(&self, session: &mut Session, _: &mut Output) -> Result<()> {
         let (target, path) = (session.path(&self.target), session.path(&self.name));
         ensure!(!target.is_empty(), "{}: the target is empty; give a path", quoted(&path));
-        let (dir, name) = landing(session, &path, split(&target).1, true)?;
+        let (dir, name) = landing(session, &path, (split(&target).1, false), true)?;
         if self.symbolic {
             let attributes = new_attributes(session.volume(), Kind::Symlink, 0o777);
             session.change(|volume| volume.symlink(dir.ino, &name, &attributes, &target).map(drop))

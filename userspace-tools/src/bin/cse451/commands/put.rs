@@ -6,7 +6,7 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use anyhow::{bail, ensure, Context, Result};
@@ -14,13 +14,15 @@ use cse451fs_tools::copy::{Copier, HostSource, Loss, Settings};
 use cse451fs_tools::text::{quoted, trim, Remedies};
 use cse451fs_tools::volume::Volume;
 use disk::Ino;
-use tempfile::NamedTempFile;
+use tempfile::TempDir;
 
-use super::names::landing;
+use super::names::{check_distinct, landing};
 use crate::output::Output;
 use crate::paths::{is_name, split};
 use crate::progress::Progress;
 use crate::session::{Explain, Session};
+
+const SPOOLED: &str = "input";
 
 #[derive(clap::Args, Default)]
 #[command(override_usage = "cse451 put [OPTIONS] <IMAGE> <FILE>... [PATH]")]
@@ -58,15 +60,17 @@ struct Job {
     source: PathBuf,
     dir: Ino,
     name: Option<Vec<u8>>,
-    /// Holds what was read from a pipe.
-    _spool: Option<NamedTempFile>,
+    /// Holds what was read from a pipe or a device.
+    _spool: Option<TempDir>,
 }
 
-/// Reads a stream to its end into a file, whose size is then known.
-fn spool(mut stream: impl io::Read) -> io::Result<NamedTempFile> {
-    let mut file = tempfile::Builder::new().permissions(Permissions::from_mode(0o600)).tempfile()?;
-    io::copy(&mut stream, &mut file)?;
-    Ok(file)
+/// Reads a stream of at most `most` bytes into [`SPOOLED`] in a private folder, so that its size is known.
+fn spool(stream: impl io::Read, most: u64) -> io::Result<TempDir> {
+    let folder = tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
+    if io::copy(&mut stream.take(most + 1), &mut File::create(folder.path().join(SPOOLED))?)? > most {
+        return Err(io::Error::other("it is larger than the volume"));
+    }
+    Ok(folder)
 }
 
 impl Put {
@@ -80,22 +84,34 @@ impl Put {
         ensure!(!is_dir || self.recursive, "{}: it is a directory; use -r", describe());
 
         let own_name = split(written.as_bytes()).1;
-        let destination =
-            if is_dir && is_one && destination != b"/" { destination.strip_suffix(b"/") } else { None }
-                .unwrap_or(destination);
-        let (dir, name) = landing(session, destination, if is_stdin { b"" } else { own_name }, is_one)?;
+        let (dir, name) =
+            landing(session, destination, (if is_stdin { b"" } else { own_name }, is_dir), is_one)?;
+        ensure!(
+            !is_stdin || session.line.is_none(),
+            "{}: standard input is the script; name a file",
+            describe()
+        );
+        let is_gtu = session.layout().format() == disk::Format::Gtu;
+        ensure!(
+            !is_gtu || !name.contains(&b'\\'),
+            "{}: on gtu a backslash parts a path; give another name",
+            describe()
+        );
         if is_stdin && !is_name(&name) {
             bail!("{}: standard input has no name; give the path of the copy", describe());
         }
+        let most = session.layout().bytes();
         let spooled = match kind {
-            None => Some(spool(io::stdin().lock())),
-            Some(kind) if kind.is_fifo() && !self.recursive => Some(File::open(written).and_then(spool)),
+            None => Some(spool(io::stdin().lock(), most)),
+            Some(kind) if !kind.is_file() && !self.recursive => {
+                Some(File::open(written).and_then(|file| spool(file, most)))
+            }
             Some(_) => None,
         };
         let spooled = spooled.transpose().with_context(describe)?;
         // A symlink that the user names is followed, unlike those in a tree.
         let source = match &spooled {
-            Some(file) => file.path().into(),
+            Some(folder) => folder.path().join(SPOOLED),
             None if fs::symlink_metadata(written).is_ok_and(|file| file.is_symlink()) => {
                 fs::canonicalize(written).map_err(advise)?
             }
@@ -117,9 +133,10 @@ impl Put {
                 let number = lowest_free_number(session.volume(), next)?;
                 (*name, next) = (number.to_string().into(), number + 1);
             }
-            out.line("", &written, &format!(" becomes {}", next - 1))?;
+            // The copy is wanted whether or not anyone reads this.
+            let _ = out.line("", &written, &format!(" becomes {}", next - 1)).and_then(|()| Ok(out.flush()?));
         }
-        Ok(out.flush()?)
+        Ok(())
     }
 
     pub(crate) fn run(&self, session: &mut Session, out: &mut Output) -> Result<()> {
@@ -127,6 +144,7 @@ impl Put {
             Some((last, sources @ [_, ..])) => (session.path(last), sources),
             _ => (b".".into(), &self.paths[..]),
         };
+        check_distinct(sources)?;
         let mut jobs = Vec::new();
         for source in sources {
             jobs.extend(session.attempt(self.plan(session, source, &destination, sources.len() == 1))?);

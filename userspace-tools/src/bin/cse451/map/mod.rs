@@ -199,6 +199,9 @@ impl Map {
             let is_image = HostSource::identify(path) == HostSource::identify(&session.location.image);
             ensure!(!is_image, "{shown} is the image itself; name another file");
             let page = page::draw(session, anatomy)?;
+            if path.as_os_str() == "-" {
+                return Ok(out.write_all(page.as_ref())?);
+            }
             return std::fs::write(path, page)
                 .map_err(|error| anyhow!("cannot write {shown}: {error}; check that path"));
         }

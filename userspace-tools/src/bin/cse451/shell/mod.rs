@@ -4,6 +4,7 @@
 
 mod complete;
 mod script;
+mod simplefs;
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
@@ -21,11 +22,11 @@ use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
 use self::complete::Completions;
+use self::simplefs::SimpleFs;
 use crate::commands::Command;
 use crate::output::Output;
 use crate::progress::take_interruption;
 use crate::session::{is_broken_pipe, Session};
-use crate::simplefs::{self, SimpleFs};
 
 #[derive(clap::Args)]
 pub(crate) struct Shell {
@@ -58,13 +59,30 @@ enum Line {
     SimpleFs(SimpleFs),
 }
 
+/// Escapes each backslash outside single quotes that does not come before a space or a quote.
+fn keep_backslashes(line: &[u8]) -> Vec<u8> {
+    let (mut kept, mut quote, mut bytes) = (Vec::new(), None, line.iter().copied().peekable());
+    while let Some(byte) = bytes.next() {
+        kept.push(byte);
+        match byte {
+            b'\\' if quote != Some(b'\'') => {
+                kept.push(bytes.next_if(|next| b" '\"".contains(next)).unwrap_or(byte))
+            }
+            b'\'' | b'"' if quote.is_none() => quote = Some(byte),
+            _ if quote == Some(byte) => quote = None,
+            _ => {}
+        }
+    }
+    kept
+}
+
 /// Splits a line into words as sh does, without expanding anything.
 fn split(session: &mut Session, line: &[u8]) -> Result<Vec<OsString>> {
     // GTU's paths have backslashes that escape nothing.
     let is_gtu = line.contains(&b'\\')
         && session.prepare(Access::Read).is_ok()
         && session.layout().format() == Format::Gtu;
-    let line: Vec<u8> = line.iter().map(|&byte| if is_gtu && byte == b'\\' { b'/' } else { byte }).collect();
+    let line = if is_gtu { keep_backslashes(line) } else { line.to_vec() };
     let words =
         shlex::bytes::split(&line).context("a quote is not closed, or the line ends with a backslash")?;
     Ok(words.into_iter().map(OsString::from_vec).collect())
