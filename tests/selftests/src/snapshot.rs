@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 /// Longer files are sparse or have a test of their own, so only their start is read.
 const HASHED_BYTES: u64 = 16 << 20;
+const PIECE_BYTES: u64 = 1 << 20;
 
 /// Which times a format stores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,9 +78,13 @@ fn record(path: &Path, times: Times, mut child: impl FnMut(&Path)) -> std::io::R
     } else if status.is_symlink() {
         hasher.write(fs::read_link(path)?.as_os_str().as_bytes());
     } else if status.is_file() && status.len() > 0 {
-        let mut content = Vec::with_capacity(status.len().min(HASHED_BYTES) as usize);
-        File::open(path)?.take(HASHED_BYTES).read_to_end(&mut content)?;
-        hasher.write(&content);
+        // In pieces, for the guest that is short of memory.
+        let mut file = File::open(path)?.take(HASHED_BYTES);
+        let mut piece = Vec::with_capacity(status.len().min(PIECE_BYTES) as usize);
+        while file.by_ref().take(PIECE_BYTES).read_to_end(&mut piece)? > 0 {
+            hasher.write(&piece);
+            piece.clear();
+        }
     }
     Ok(Record {
         ino: status.ino(),
