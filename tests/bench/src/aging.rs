@@ -3,6 +3,7 @@
 //! Gives a volume a past: files of all sizes come and go until it is 90% full and its free space is in pieces.
 
 use std::fs::{self, File};
+use std::io::ErrorKind;
 
 use anyhow::Result;
 use rustix::fs::{fallocate, FallocateFlags};
@@ -26,9 +27,17 @@ pub(crate) fn age(volume: &Volume<'_>) -> Result<()> {
             let path = format!("{MOUNT_POINT}/old{}/{made}", random.u32(..DIRECTORIES));
             // From 4 KiB to 8 MiB, with as many files in each power of two.
             let unit = 1 << random.u32(..11);
-            fallocate(File::create(&path)?, FallocateFlags::empty(), 0, 4096 * random.u64(unit..2 * unit))?;
-            files.push(path);
+            let len = 4096 * random.u64(unit..2 * unit);
+            let filled = File::create(&path).and_then(|file| {
+                files.push(path);
+                Ok(fallocate(file, FallocateFlags::empty(), 0, len)?)
+            });
             made += 1;
+            match filled {
+                // Btrfs refuses sooner than its free count says.
+                Err(error) if error.kind() == ErrorKind::StorageFull => break,
+                filled => filled?,
+            }
         }
         while !is_below(if generation < GENERATIONS { 70 } else { 90 })? {
             for _ in 0..16 {

@@ -72,7 +72,7 @@ fn run_all(device: &str, meter: Meter<'_>, rounds: usize, aged_rounds: usize) ->
     }
     for subject in chosen_subjects().filter(|subject| subject.is_modern() && is_chosen("STATES", AGED)) {
         let volume = Volume::fresh(subject, device)?;
-        aging::age(&volume)?;
+        aging::age(&volume).with_context(|| format!("ageing {}", subject.name))?;
         for series in (0..aged_rounds).flat_map(|_| chosen_series()) {
             run_series(&volume, series, meter, AGED)?;
             volume.clear(FOLDER)?;

@@ -77,7 +77,8 @@ impl Volume {
         let options = CString::new(options).unwrap();
         mount::mount(&self.device, MOUNT_POINT, self.target.fs_type, flags, &*options)?;
         self.mounted = true;
-        env::set_current_dir(MOUNT_POINT).unwrap();
+        // An injected fault can strike here too, once.
+        env::set_current_dir(MOUNT_POINT).or_else(|_| env::set_current_dir(MOUNT_POINT)).unwrap();
         Ok(())
     }
 

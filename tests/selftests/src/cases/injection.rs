@@ -54,7 +54,7 @@ fn each_allocation_of_a_mount_fails(v: &mut Volume) {
 
 fn each_allocation_of_an_operation_fails(v: &mut Volume) {
     plant_witness(v);
-    let (mut turmoil, mut faults) = (Turmoil::new(0, MIB), 0);
+    let (mut turmoil, mut faults, mut unexplained) = (Turmoil::new(0, MIB), 0, Vec::new());
     for seed in 0..120 {
         if seed % 4 == 0 {
             v.cycle();
@@ -63,12 +63,15 @@ fn each_allocation_of_an_operation_fails(v: &mut Volume) {
             let mut errno = None;
             turmoil.rewind(seed);
             let injected = failing(&mut || errno = turmoil.step());
-            assert!(errno.is_none() || injected && errno == Some(Errno::NOMEM), "seed {seed}: {errno:?}");
+            // The second is what the kernel says when it has no memory for a pipe.
+            let is_explained = injected && [Some(Errno::NOMEM), Some(Errno::NFILE)].contains(&errno);
+            unexplained.extend(errno.filter(|_| !is_explained).map(|errno| (seed, errno)));
             injected
         });
         assert!(!v.options().contains(&"emergency_ro".into()), "seed {seed}: {:#?}", v.log.drain());
     }
     println!("# {faults} faults injected");
+    assert_eq!(unexplained, []);
     assert!(faults > 120);
     // The kernel reports the page faults that it had to repeat.
     v.log.drain();
