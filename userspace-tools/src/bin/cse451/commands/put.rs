@@ -134,7 +134,7 @@ impl Put {
                 (*name, next) = (number.to_string().into(), number + 1);
             }
             // The copy is wanted whether or not anyone reads this.
-            let _ = out.line("", &written, &format!(" becomes {}", next - 1)).and_then(|()| Ok(out.flush()?));
+            let _ = out.line("", &written, &format!(" becomes {}", next - 1)).and_then(|()| out.flush());
         }
         Ok(())
     }
