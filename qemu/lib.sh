@@ -25,7 +25,8 @@ debug_kernel() { echo "debug-$(cat "$TOP"/qemu/{debug.config,build-debug-kernel}
 tree_options() {
 	local file
 	TREE_OPTIONS=()
-	((EUID == 0)) || TREE_OPTIONS+=(--unshare-user --uid 0 --gid 0)
+	# virtiofsd wants the capabilities of root, which hold only in this namespace.
+	((EUID == 0)) || TREE_OPTIONS+=(--unshare-user --uid 0 --gid 0 --cap-add ALL)
 	TREE_OPTIONS+=(--ro-bind "$TREE" / --dev /dev --proc /proc --tmpfs /tmp --die-with-parent
 		--bind "$TOP" /src --bind "$SYSTEM/kernel" /kernel --bind "$SYSTEM/suites" /opt/suites
 		--bind "$CACHE/cargo" /cargo --chdir /src
