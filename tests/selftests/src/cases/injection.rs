@@ -16,9 +16,16 @@ fn configure(fault: &str, settings: &[(&str, &str)]) {
 }
 
 /// Runs `work` again and again, failing its first allocation, then its second, and so on until it makes no
-/// more. `work` wraps what is under test in its argument, which says whether it injected. Returns the count.
-fn fail_each_allocation(mut work: impl FnMut(&dyn Fn(&mut dyn FnMut()) -> bool) -> bool) -> usize {
-    configure("failslab", &[("ignore-gfp-wait", "N"), ("verbose", "0")]);
+/// more or `most` have failed. `work` wraps what is under test in its argument, which says whether it injected.
+fn fail_each_allocation(
+    most: usize,
+    mut work: impl FnMut(&dyn Fn(&mut dyn FnMut()) -> bool) -> bool,
+) -> usize {
+    configure("failslab", &[("ignore-gfp-wait", "N"), ("verbose", "0"), ("cache-filter", "Y")]);
+    // jbd2 ignores a failure to make its file in /proc, and then warns that it cannot remove that.
+    for cache in fs::read_dir("/sys/kernel/slab").unwrap().map(|entry| entry.unwrap().path()) {
+        put(cache.join("failslab"), if cache.ends_with("proc_dir_entry") { "0" } else { "1" });
+    }
     configure("fail_page_alloc", &[("ignore-gfp-wait", "N"), ("ignore-gfp-highmem", "N"), ("verbose", "0")]);
     configure("fail_page_alloc", &[("min-order", "0")]);
     let countdown = open("/proc/thread-self/fail-nth");
@@ -32,13 +39,14 @@ fn fail_each_allocation(mut work: impl FnMut(&dyn Fn(&mut dyn FnMut()) -> bool) 
             left.starts_with(b"0\n")
         })
     };
-    (1..).take_while(run_failing).count()
+    // An operation that makes its file longer can make more allocations each time.
+    (1..=most).take_while(run_failing).count()
 }
 
 fn each_allocation_of_a_mount_fails(v: &mut Volume) {
     plant_witness(v);
     v.unmount();
-    let faults = fail_each_allocation(|failing| {
+    let faults = fail_each_allocation(1000, |failing| {
         let mut result = Ok(());
         let injected = failing(&mut || result = v.try_mount(MountFlags::empty(), ""));
         // jbd2 and the block layer have other words for it.
@@ -54,12 +62,17 @@ fn each_allocation_of_a_mount_fails(v: &mut Volume) {
 
 fn each_allocation_of_an_operation_fails(v: &mut Volume) {
     plant_witness(v);
-    let (mut turmoil, mut faults, mut unexplained) = (Turmoil::new(0, MIB), 0, Vec::new());
-    for seed in 0..120 {
+    let (mut turmoil, mut faults, mut unexplained) = (Turmoil::new(0, 64 * KIB), 0, Vec::new());
+    // The files are small, since an operation is repeated for each of its allocations.
+    for seed in 0.. {
+        if faults >= 1000 {
+            break;
+        }
+        assert!(seed < 2000, "only {faults} faults were injected");
         if seed % 4 == 0 {
             v.cycle();
         }
-        faults += fail_each_allocation(|failing| {
+        faults += fail_each_allocation(60, |failing| {
             let mut errno = None;
             turmoil.rewind(seed);
             let injected = failing(&mut || errno = turmoil.step());
@@ -72,7 +85,6 @@ fn each_allocation_of_an_operation_fails(v: &mut Volume) {
     }
     println!("# {faults} faults injected");
     assert_eq!(unexplained, []);
-    assert!(faults > 120);
     // The kernel reports the page faults that it had to repeat.
     v.log.drain();
 }
