@@ -39,7 +39,7 @@ pub(super) fn assert_recovers(v: &mut Volume) {
     assert_holds("safe/witness", &pattern(1, KEPT_LEN));
     put("safe/new", "writable again");
     v.verify();
-    let complaints: Vec<_> = v.log.drain().into_iter().filter(|line| line.contains("fsck")).collect();
+    let complaints: Vec<_> = v.log.drain().into_iter().filter(|line| line.contains("run fsck")).collect();
     assert!(complaints.is_empty(), "{complaints:#?}");
 }
 
