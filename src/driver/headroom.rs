@@ -38,7 +38,8 @@ impl Headroom {
 impl<E: Volume> Inode<E> {
     /// Hears that writeback has given blocks to `placed`.
     pub(super) fn keep_headroom(&self, placed: Span) {
-        let (count, beyond) = (&self.data().headroom.0, self.beyond(self.size()));
+        let size = self.size();
+        let (count, beyond) = (&self.data().headroom.0, self.beyond(size));
         if !E::JOURNALED || placed.end != beyond.start || placed.len() > SMALL_BYTES >> self.block_bits() {
             return;
         }
@@ -50,7 +51,7 @@ impl<E: Volume> Inode<E> {
         if usage.available_blocks < usage.blocks / SCARCE {
             return;
         }
-        let possible = Span { end: self.beyond(self.engine().limits().file_size).start, ..beyond };
+        let possible = Span::new(beyond.start, self.room_beyond(size));
         let len = placed.end.0.min(MOST_BYTES >> self.block_bits()).min(possible.len());
         // The file does as well without, and a fault has been reported.
         let _ = self.change(Work::Map, None, |tx, state| {

@@ -7,10 +7,7 @@ use core::{ops::Range, sync::atomic::Ordering};
 use kernel::prelude::*;
 
 use super::{Inode, Mount, Volume};
-use crate::{
-    disk::{namespace::Handle, Kind},
-    vfs::{Fallocate, Files, Locked, Quiet, Request},
-};
+use crate::vfs::{Fallocate, Files, Locked, Quiet, Request};
 
 type Io<'a, E> = Request<'a, Mount<E>>;
 
@@ -125,7 +122,7 @@ impl<E: Volume> Files for Mount<E> {
 
     fn make_durable(inode: &Inode<E>, data_only: bool) -> Result {
         let commit = if data_only { &inode.data().data_commit } else { &inode.data().commit };
-        inode.fs().make_durable(Some(commit.load(Ordering::Relaxed)), inode.identity().1 == Kind::File)
+        inode.fs().make_durable(Some(commit.load(Ordering::Relaxed)), inode.is_file())
     }
 
     fn fallocate(inode: &Quiet<'_, Self>, how: Fallocate, range: Range<u64>) -> Result {

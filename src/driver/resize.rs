@@ -68,7 +68,7 @@ impl<E: Volume> Inode<E> {
     }
 
     /// How many more blocks than `size` needs the format allows.
-    fn room_beyond(&self, size: u64) -> u64 {
+    pub(super) fn room_beyond(&self, size: u64) -> u64 {
         Span { start: self.beyond(size).start, end: self.beyond(self.engine().limits().file_size).start }
             .len()
     }
