@@ -10,10 +10,11 @@ use core::{
 
 use kernel::{
     error::{from_err_ptr, to_result},
+    time::{delay::fsleep, Delta},
     types::Opaque,
 };
 
-use super::{buffer, c, prelude::*, BlockDevice, Buffer};
+use super::{buffer, c, gathering::Gathering, prelude::*, BlockDevice, Buffer};
 
 /// Completes a block that is about to be committed, typically with its checksum.
 pub(crate) trait Seal: Send + Sync + 'static {
@@ -44,6 +45,7 @@ pub(crate) struct Journal<S> {
     raw: *mut c::journal_t,
     loaded: bool,
     hooks: KBox<Hooks<S>>,
+    syncing: Gathering,
     device: BlockDevice,
 }
 
@@ -70,7 +72,8 @@ impl<S: Seal> Journal<S> {
                 device.block_size() as c_int,
             )
         })?;
-        let journal = Self { raw, loaded: false, hooks, device: device.clone() };
+        let journal =
+            Self { raw, loaded: false, hooks, syncing: Gathering::default(), device: device.clone() };
 
         // SAFETY: The journal is new, and has no thread yet. The box outlives it.
         unsafe {
@@ -197,17 +200,37 @@ impl<S: Seal> Journal<S> {
         unsafe { ptr::read_volatile(&raw const (*self.raw).j_flags) & c::JBD2_ABORT != 0 }
     }
 
+    /// Whether the commit of a recent transaction has been asked for.
+    fn is_requested(&self, id: u32) -> bool {
+        // SAFETY: The journal is valid, and the kernel's memory model takes a volatile read as atomic.
+        unsafe { ptr::read_volatile(&raw const (*self.raw).j_commit_request) }.wrapping_sub(id) as i32 >= 0
+    }
+
+    /// How long a commit usually takes, up to the longest that jbd2 itself would hold one back.
+    fn commit_time(&self) -> Delta {
+        // SAFETY: As for `is_requested`; the limit is constant.
+        let (nanoseconds, limit) = unsafe {
+            (ptr::read_volatile(&raw const (*self.raw).j_average_commit_time), (*self.raw).j_max_batch_time)
+        };
+        Delta::from_micros((nanoseconds / 1000).min(limit.into()) as i64)
+    }
+
     /// Makes a transaction durable, and `with_data` every write that has completed on the device.
     pub(crate) fn make_durable(&self, id: u32, with_data: bool) -> Result {
         let raw = self.live()?;
         // Only the two newest can be unfinished. The test also keeps an old number from seeming new.
         let unfinished = self.latest().wrapping_sub(id) < 2;
         // SAFETY: The journal is loaded, and `id` is not in the future.
-        let flushed = unsafe {
-            let flushed = unfinished && c::jbd2_trans_will_send_data_barrier(raw, id) != 0;
-            to_result(c::jbd2_complete_transaction(raw, id))?;
-            flushed
-        };
+        let flushed = unfinished && unsafe { c::jbd2_trans_will_send_data_barrier(raw, id) != 0 };
+        let place = flushed.then(|| self.syncing.join());
+        if let Some(place) = place.as_ref().filter(|_| !self.is_requested(id)) {
+            place.await_others(|| {
+                fsleep(self.commit_time());
+                self.is_requested(id)
+            });
+        }
+        // SAFETY: Likewise.
+        to_result(unsafe { c::jbd2_complete_transaction(raw, id) })?;
         match (self.is_aborted(), flushed || !with_data) {
             (true, _) => Err(EIO),
             (false, true) => Ok(()),

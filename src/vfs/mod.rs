@@ -33,6 +33,7 @@ mod directory;
 mod draft;
 mod export;
 mod file;
+mod gathering;
 mod inode;
 mod ioctl;
 mod iomap;
