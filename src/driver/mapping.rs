@@ -16,6 +16,11 @@ use crate::{
 /// by folio.
 const RESERVATION_STEP: u64 = 16 << 20;
 
+/// Small appends share a folio of up to this many bytes, and of up to this share of the dirty run before it.
+/// The share bounds the memory that lies unused when the appends stop.
+const APPEND_FOLIO: u64 = 256 << 10;
+const APPEND_SHARE: u64 = 8;
+
 impl<E: Volume> Inode<E> {
     fn extent(&self, span: Span, backing: Backing) -> Extent {
         let bytes = |block: FileBlock| block.0.saturating_mul(1 << self.block_bits());
@@ -25,6 +30,7 @@ impl<E: Volume> Inode<E> {
             version: self.data().version.load(Ordering::Relaxed),
             just_reserved: false,
             uncommitted: false,
+            folio_size: 0,
         }
     }
 
@@ -117,11 +123,16 @@ impl<E: Volume> Inode<E> {
             },
             _ => return Ok(extent),
         };
+        let mut extent = Extent { just_reserved: true, ..self.extent(reserved, backing) };
         if purpose == Purpose::Write && backing == Backing::Delayed {
             state.filling = Some(span.start);
+            if extent.range.start >= self.size() {
+                let streak = state.delayed.reach_back(span.start).saturating_mul(1 << self.block_bits());
+                extent.folio_size = (streak / APPEND_SHARE).min(APPEND_FOLIO) as usize;
+            }
         }
         self.publish(&state);
-        Ok(Extent { just_reserved: true, ..self.extent(reserved, backing) })
+        Ok(extent)
     }
 
     /// Reserves the start of `span`. As space runs out, a write takes what there is.

@@ -59,6 +59,12 @@ impl<const HOLES: bool> Runs<HOLES> {
         (inside, Span { end: end.min(span.end), ..span })
     }
 
+    /// How many blocks come before `block` in its run.
+    pub(super) fn reach_back(&self, block: FileBlock) -> u64 {
+        let run = self.around(block).0.filter(|run| run.end > block);
+        run.map_or(0, |run| Span { end: block, ..run }.len())
+    }
+
     /// Reserves space for `span`, which is in no run.
     pub(super) fn insert(&mut self, engine: &impl Engine, span: Span) -> disk::Result {
         let (before, after) = self.around(span.start);

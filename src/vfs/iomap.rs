@@ -2,7 +2,7 @@
 
 //! Telling iomap where a file's bytes are.
 
-use core::{marker::PhantomData, ops::Range};
+use core::{marker::PhantomData, ops::Range, ptr};
 
 use kernel::prelude::*;
 
@@ -73,6 +73,8 @@ pub(crate) struct Extent {
     pub(crate) just_reserved: bool,
     /// Whether the data could not be found after a power cut until a commit has happened.
     pub(crate) uncommitted: bool,
+    /// The bytes that a write should ask for in a new folio, if it brings fewer itself.
+    pub(crate) folio_size: usize,
 }
 
 impl Extent {
@@ -105,6 +107,7 @@ impl Extent {
         out.flags = flag(self.just_reserved, c::IOMAP_F_NEW) | flag(self.uncommitted, c::IOMAP_F_DIRTY);
         out.bdev = inode.sb().device();
         out.validity_cookie = self.version.into();
+        out.private = ptr::without_provenance_mut(self.folio_size);
         Ok(())
     }
 }
@@ -115,8 +118,11 @@ impl<T: Extents> Table<T> {
     pub(super) const MAPPING: &'static c::iomap_ops =
         &c::iomap_ops { iomap_begin: Some(Self::begin), iomap_end: Some(Self::end), ..empty_table!() };
 
-    pub(super) const WRITING: &'static c::iomap_write_ops =
-        &c::iomap_write_ops { iomap_valid: Some(Self::valid), ..empty_table!() };
+    pub(super) const WRITING: &'static c::iomap_write_ops = &c::iomap_write_ops {
+        get_folio: Some(Self::get_folio),
+        iomap_valid: Some(Self::valid),
+        ..empty_table!()
+    };
 
     unsafe extern "C" fn begin(
         inode: *mut c::inode,
@@ -181,6 +187,12 @@ impl<T: Extents> Table<T> {
     unsafe extern "C" fn punch(inode: *mut c::inode, position: i64, len: i64, _: *mut c::iomap) {
         // SAFETY: It is the inode that `end` passed.
         T::unreserve(unsafe { Inode::from_raw(inode) }, position as u64..position as u64 + len as u64);
+    }
+
+    unsafe extern "C" fn get_folio(walk: *mut c::iomap_iter, position: i64, len: c_uint) -> *mut c::folio {
+        // SAFETY: By the contract. The length only suggests a size, and iomap keeps a write to its own range
+        // in a folio of any size.
+        unsafe { c::iomap_get_folio(walk, position, (len as usize).max((*walk).iomap.private.addr())) }
     }
 
     unsafe extern "C" fn valid(inode: *mut c::inode, extent: *const c::iomap) -> bool {

@@ -15,6 +15,7 @@ cases![
     private_stores_stay_private,
     the_end_of_the_file_bounds_a_mapping,
     growth_under_a_mapped_page,
+    a_folio_that_appends_left_unfilled if not_v1,
     mapping_outlives_its_file,
 ];
 
@@ -98,6 +99,42 @@ fn growth_under_a_mapped_page(v: &mut Volume) {
         drop((map, file));
         v.cycle();
         assert_holds(name, &[pattern(1, PAGE), vec![0; 10_000 - PAGE]].concat());
+    }
+}
+
+fn a_folio_that_appends_left_unfilled(v: &mut Volume) {
+    // After so many small appends, the last folio reaches far beyond the end of the file.
+    const LEN: usize = (1 << 20) + 5000;
+    const GROWN: usize = LEN + 10 * PAGE;
+    let content = pattern(1, LEN);
+    for ending in ["synced", "truncated", "written", "cut"] {
+        let mut file = open(ending);
+        content.chunks(3000).for_each(|piece| file.write_all(piece).unwrap());
+        let map = Mapping::shared(&file, GROWN);
+        map.store(LEN - 1, &content[LEN - 1..]);
+        assert_eq!(Child::spawn(|| map.store(LEN + PAGE, b"x")).wait().signal(), Some(libc::SIGBUS));
+
+        let mut expected = content.clone();
+        match ending {
+            "synced" => file.sync_all().unwrap(),
+            "written" => file.write_all_at(&[0], GROWN as u64 - 1).unwrap(),
+            "cut" => {
+                expected.truncate(LEN - 2000);
+                file.set_len(expected.len() as u64).unwrap();
+            }
+            _ => {}
+        }
+        file.set_len(GROWN as u64).unwrap();
+        expected.resize(GROWN, 0);
+        for offset in [LEN + 5, LEN + 3 * PAGE] {
+            map.store(offset, b"stored");
+            expected[offset..][..6].copy_from_slice(b"stored");
+        }
+        assert_holds(ending, &expected);
+        drop((map, file));
+        v.cycle();
+        assert_holds(ending, &expected);
+        fs::remove_file(ending).unwrap();
     }
 }
 
