@@ -2,10 +2,13 @@
 
 //! Handing out inodes and blocks from a bitmap.
 
-use core::ops::Range;
+use core::{mem, ops::Range};
 
 use super::layout::{index, low_bits, Layout, Map};
 use crate::disk::{BlockNo, Buffer, Device, Error, Platform, Result, Transaction};
+
+/// A distance that a search crosses in a few words of the map.
+const NEAR: u64 = 256;
 
 /// The state of one bitmap, which its owner keeps behind a lock.
 pub(super) struct Allocator {
@@ -15,6 +18,8 @@ pub(super) struct Allocator {
     free: u64,
     /// The number at which the next search starts.
     rotor: u64,
+    /// Numbers that the search has skipped for [`Self::take_aside`]. Nothing reserves them.
+    aside: Range<u64>,
 }
 
 /// The part of a range of numbers that one block of the map describes.
@@ -35,7 +40,7 @@ impl Allocator {
     /// Counts what is free in `map`.
     pub(super) fn open<D: Device>(device: &D, layout: &Layout, map: Map) -> Result<Self> {
         let block_bits = layout.block_bits().saturating_add(3);
-        let mut allocator = Self { map, block_bits, free: 0, rotor: map.first };
+        let mut allocator = Self { map, block_bits, free: 0, rotor: map.first, aside: 0..0 };
         for (turn, piece) in allocator.pieces(map.first..map.end()).enumerate() {
             if turn % 64 == 0 {
                 let left = map.end().saturating_sub(piece.first) >> block_bits;
@@ -58,6 +63,27 @@ impl Allocator {
     /// Makes the next search start no later than at `number`.
     pub(super) fn rewind(&mut self, number: u64) {
         self.rotor = self.rotor.min(number);
+    }
+
+    /// Rewinds to `number` if that is only a little way back.
+    pub(super) fn rewind_if_near(&mut self, number: u64) {
+        if self.rotor.saturating_sub(number) <= NEAR {
+            self.rewind(number);
+        }
+    }
+
+    /// Makes the next search skip `count` numbers for [`Self::take_aside`], unless that has some left.
+    pub(super) fn set_aside(&mut self, count: u64) {
+        if self.aside.is_empty() {
+            self.aside = self.rotor..self.rotor.saturating_add(count).min(self.map.end());
+            self.rotor = self.aside.end;
+        }
+    }
+
+    /// Moves the next search on to a number that has the same low `bits` as `like`.
+    pub(super) fn align(&mut self, like: u64, bits: u32) {
+        let gap = low_bits(like.wrapping_sub(self.rotor), bits);
+        self.rotor = self.rotor.saturating_add(gap).min(self.map.end());
     }
 
     fn pieces(&self, numbers: Range<u64>) -> impl Iterator<Item = Piece> {
@@ -106,6 +132,17 @@ impl Allocator {
             D::Platform::breathe();
         }
         Err(Error::damaged(self.map.start, "count of clear bits", self.free))
+    }
+
+    /// Takes one number, from those set aside if there are any.
+    pub(super) fn take_aside<D: Device>(&mut self, device: &D, tx: &D::Transaction<'_>) -> Result<u64> {
+        if self.aside.is_empty() {
+            return Ok(self.take(device, tx, 1)?.start);
+        }
+        let rotor = mem::replace(&mut self.rotor, self.aside.start);
+        let taken = self.take(device, tx, 1);
+        self.aside.start = mem::replace(&mut self.rotor, rotor);
+        Ok(taken?.start)
     }
 
     /// Takes `number`, which the map covers.

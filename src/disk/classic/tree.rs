@@ -8,7 +8,7 @@
 use core::ops::Range;
 
 use super::inode::Inode;
-use super::layout::{index, low_bits, Layout};
+use super::layout::{index, low_bits, Layout, Width};
 use super::volume::Volume;
 use crate::disk::{
     BlockNo, Buffer, Device, Error, FileBlock, Funding, Kind, Lock, Mapping, Platform, Result, Span, Target,
@@ -20,6 +20,9 @@ const TALLEST: usize = 3;
 
 /// The most steps that one call of [`Volume::map_run`] follows a hole for.
 const HOLE_STEPS: usize = 64;
+
+/// The binary logarithm of the size of a page of memory, and of a sector on most disks.
+const PAGE_BITS: u32 = 12;
 
 /// The lowest pointer that exists on the way to a file block.
 pub(super) struct Leaf<'a, D: Device + 'a> {
@@ -75,6 +78,7 @@ impl Layout {
 }
 
 /// The first of `pointers`, and how many of them from there are all null or else consecutive.
+#[inline(always)]
 fn run_of(mut pointers: impl Iterator<Item = u32>) -> (u64, u64) {
     let Some(first) = pointers.next() else { return (0, 0) };
     let (step, mut next) = (u32::from(first != 0), first);
@@ -105,9 +109,11 @@ impl<D: Device> Volume<D> {
         most: usize,
     ) -> Result<(Option<BlockNo>, u64)> {
         let (first, len) = match table {
-            Some(table) => {
-                table.view(|bytes| run_of(self.layout.dialect.pointer.numbers(bytes, index).take(most)))
-            }
+            Some(table) => table.view(|bytes| match self.layout.dialect.pointer {
+                // The usual width gets a loop of its own, which is much shorter.
+                Width::U32 => run_of(Width::U32.numbers(bytes, index).take(most)),
+                width => run_of(width.numbers(bytes, index).take(most)),
+            }),
             None => run_of(inode.body.pointers.iter().copied().skip(index).take(most)),
         };
         let holder = || table.map_or_else(|| self.layout.inode_place(inode.ino).0, Buffer::number);
@@ -177,7 +183,8 @@ impl<D: Device> Volume<D> {
     ) -> Result<Range<u64>> {
         let within = self.layout.blocks_for(self.limits.file_size).saturating_sub(span.start.0);
         let leaf = self.descend(inode, span.start)?.filter(|_| within > 0).ok_or(Error::FileTooBig)?;
-        let most = span.len().min(within);
+        let span = Span::new(span.start, span.len().min(within));
+        let most = span.len();
         let most = if leaf.height == 0 {
             match self.run_at(inode, leaf.table.as_ref(), leaf.index, index(most.min(leaf.span.len())))? {
                 (None, len @ 1..) => len,
@@ -195,8 +202,13 @@ impl<D: Device> Volume<D> {
             let mut space = self.space.lock();
             let budget = space.usable(funding).checked_sub(leaf.height.into()).filter(|&left| left > 0);
             let budget = budget.ok_or(Error::NoSpace)?;
+            // The tables of a long run go before it, so that the data is in one piece and in whole pages.
+            if span.len() >> self.layout.reach_bits(1) > 0 && !self.layout.derives_maps() {
+                space.blocks.set_aside(self.layout.footprint(span).saturating_sub(span.len()));
+                space.blocks.align(span.start.0, PAGE_BITS.saturating_sub(self.layout.block_bits()));
+            }
             for table in tables.iter_mut().rev() {
-                *table = space.blocks.take(&self.device, tx, 1)?.start;
+                *table = space.blocks.take_aside(&self.device, tx)?;
             }
             space.blocks.take(&self.device, tx, most.min(budget))?
         };
@@ -233,6 +245,8 @@ impl<D: Device> Volume<D> {
         if self.layout.derives_maps() {
             space.blocks.rewind(blocks.start);
         }
+        // A file that comes and goes, as a database's journal does, then leaves no trail of gaps.
+        space.blocks.rewind_if_near(blocks.start);
         space.blocks.release(&self.device, tx, blocks)
     }
 

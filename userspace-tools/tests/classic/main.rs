@@ -8,6 +8,7 @@ mod fsck_program;
 mod fsck_random;
 mod fsck_repairs;
 mod limits;
+mod placement;
 mod probe;
 mod util_linux;
 mod worked_disk;
