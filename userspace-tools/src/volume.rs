@@ -198,9 +198,11 @@ pub fn open_as(mut storage: Arc<dyn Storage>, layout: Layout, mode: Mode) -> Res
         _ => {}
     }
     let mut device = device(storage.clone(), &layout);
-    if mode == Mode::Read {
-        device = device.read_only();
-    }
+    device = match mode {
+        Mode::Read => device.read_only(),
+        Mode::Write => device,
+        Mode::Fill => device.frugal(),
+    };
     match layout {
         Layout::Classic(layout) => mount(classic::Volume::open(device, layout)).map(Volume::Classic),
         Layout::V2(layout) => {

@@ -25,6 +25,8 @@ use crate::{lock, Host};
 
 /// The memory for unchanged blocks, and as much again for changed ones.
 const CACHE_BYTES: usize = 4 << 20;
+/// The same, for a [frugal](HostDevice::frugal) device.
+const FRUGAL_BYTES: usize = 384 << 10;
 
 type Seal = Box<dyn Fn(BlockNo, &mut [u8]) + Send + Sync>;
 
@@ -113,6 +115,15 @@ impl HostDevice {
     #[must_use]
     pub fn journaled_by(self, journal: Journal) -> Self {
         lock(&self.writer).journal = Some(journal);
+        self
+    }
+
+    /// Keeps few blocks in memory, which suits a caller that seldom returns to one.
+    #[must_use]
+    pub fn frugal(self) -> Self {
+        let blocks = (FRUGAL_BYTES / self.block_size as usize).max(64);
+        self.set_cache_size(blocks);
+        self.set_commit_size(blocks);
         self
     }
 

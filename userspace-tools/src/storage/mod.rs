@@ -45,7 +45,7 @@ pub trait Storage: Send + Sync {
 }
 
 /// The size of the largest request that is put together in memory.
-const REQUEST_LEN: usize = 1 << 20;
+const REQUEST_LEN: usize = 256 << 10;
 
 fn check_range(size: u64, offset: u64, len: u64) -> io::Result<()> {
     if offset.checked_add(len).is_none_or(|end| end > size) {
