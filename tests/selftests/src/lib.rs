@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tests that run in the guest, and what they share with the workload program.
+//! The tests that run in the guest, and what they share with the workload and crash programs.
 
 mod cases;
 mod device;
 mod ioctl;
 mod kernel_log;
+pub mod memory;
 pub mod pattern;
 pub mod runner;
 pub mod snapshot;

@@ -4,21 +4,16 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::path::Path;
 use std::process::{Command, ExitStatus};
-use std::{ptr, slice};
 
 use rustix::io::Errno;
-use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
 use rustix::process::{self, Gid, Pid, Uid, WaitOptions};
 
 use crate::pattern::assert_same;
-
-pub(crate) const PAGE: usize = 4096;
 
 /// Runs a program with arguments that contain no spaces. Returns its exit code and all that it printed.
 pub(crate) fn command(line: &str) -> (i32, String) {
@@ -141,73 +136,4 @@ pub(crate) fn as_user(uid: u32, gid: u32, work: impl Fn()) {
         rustix::thread::set_thread_uid(Uid::from_raw(uid)).unwrap();
         work();
     });
-}
-
-/// The start of a file, mapped for reading and writing.
-pub(crate) struct Mapping {
-    start: *mut u8,
-    len: usize,
-}
-
-impl Mapping {
-    pub(crate) fn new(file: &File, len: usize, flags: MapFlags) -> Self {
-        Self::try_new(file, len, flags).unwrap()
-    }
-
-    pub(crate) fn try_shared(file: &File, len: usize) -> Result<Self, Errno> {
-        Self::try_new(file, len, MapFlags::SHARED)
-    }
-
-    fn try_new(file: &File, len: usize, flags: MapFlags) -> Result<Self, Errno> {
-        // SAFETY: The kernel chooses the address, so no existing memory is replaced.
-        let start =
-            unsafe { mm::mmap(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, flags, file, 0) };
-        Ok(Self { start: start?.cast(), len })
-    }
-
-    pub(crate) fn shared(file: &File, len: usize) -> Self {
-        Self::new(file, len, MapFlags::SHARED)
-    }
-
-    pub(crate) fn store(&self, offset: usize, bytes: &[u8]) {
-        assert!(offset + bytes.len() <= self.len);
-        // SAFETY: The range is within the mapping, which `bytes` is not part of.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.start.add(offset), bytes.len()) };
-    }
-
-    pub(crate) fn load(&self, offset: usize, len: usize) -> Vec<u8> {
-        assert!(offset + len <= self.len);
-        // SAFETY: The range is within the mapping, and no test changes it while it is being copied.
-        std::hint::black_box(unsafe { slice::from_raw_parts(self.start.add(offset), len) }.to_vec())
-    }
-
-    pub(crate) fn sync(&self) {
-        // SAFETY: The range is the mapping, and its contents do not change.
-        unsafe { mm::msync(self.start.cast(), self.len, MsyncFlags::SYNC) }.unwrap();
-    }
-
-    /// Gives the mapping from `from` on to pwrite(2) without touching it, so that any fault is the kernel's.
-    pub(crate) fn write_to(&self, from: usize, file: &File, offset: u64) -> io::Result<usize> {
-        assert!(from <= self.len);
-        let source = self.start.wrapping_add(from).cast();
-        // SAFETY: The kernel checks the buffer and only reads it.
-        let written = unsafe { libc::pwrite(file.as_raw_fd(), source, self.len - from, offset as i64) };
-        usize::try_from(written).map_err(|_| io::Error::last_os_error())
-    }
-
-    /// Has read(2) fill the mapping from `from` on, likewise.
-    pub(crate) fn read_from(&self, from: usize, source: &impl AsRawFd) -> io::Result<usize> {
-        assert!(from <= self.len);
-        let target = self.start.wrapping_add(from).cast();
-        // SAFETY: The range is within the mapping, and no reference into it exists.
-        let read = unsafe { libc::read(source.as_raw_fd(), target, self.len - from) };
-        usize::try_from(read).map_err(|_| io::Error::last_os_error())
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: The range is the mapping, and no reference into it outlives a method.
-        let _ = unsafe { mm::munmap(self.start.cast(), self.len) };
-    }
 }

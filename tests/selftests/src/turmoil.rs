@@ -15,7 +15,8 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use crate::system::{errno, Mapping, PAGE};
+use crate::memory::{Mapping, PAGE};
+use crate::system::errno;
 
 const LONGEST_TRANSFER: usize = 128 << 10;
 

@@ -8,16 +8,13 @@ use std::io::{self, ErrorKind, Result};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{symlink, DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
-use std::ptr;
 
+use cse451fs_selftests::memory::{Mapping, PAGE};
 use disk::Kind;
 use rustix::fs::{self as sys, AtFlags, FallocateFlags, RenameFlags, XattrFlags, CWD};
 use rustix::io::Errno;
-use rustix::mm::{self, MapFlags, MsyncFlags, ProtFlags};
 
 use crate::workload::{link_target, parent, Data, Fallocate, Op, Outcome, Route, Step};
-
-const PAGE: usize = 4096;
 
 /// Performs `step` in the working directory. `held` is the deleted file that the worker keeps open.
 pub(super) fn perform(step: &Step, held: &mut Option<File>) -> Result<Outcome> {
@@ -137,16 +134,10 @@ fn write(path: &str, offsets: &[usize], data: Data, route: Route, durable: bool)
 
 /// Writes through a mapping, within the file's size.
 fn store(file: &File, offset: usize, bytes: &[u8], durable: bool) -> Result<usize> {
-    let len = offset + bytes.len();
-    // SAFETY: The mapping is new, covers the bytes that are copied, and is not used once it is unmapped.
-    unsafe {
-        let start =
-            mm::mmap(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED, file, 0)?;
-        ptr::copy_nonoverlapping(bytes.as_ptr(), start.cast::<u8>().add(offset), bytes.len());
-        if durable {
-            mm::msync(start, len, MsyncFlags::SYNC)?;
-        }
-        mm::munmap(start, len)?;
+    let map = Mapping::try_shared(file, offset + bytes.len())?;
+    map.store(offset, bytes);
+    if durable {
+        map.try_sync()?;
     }
     Ok(bytes.len())
 }

@@ -55,6 +55,7 @@ mod prelude {
 
     pub(super) use crate::device::*;
     pub(super) use crate::ioctl::*;
+    pub(super) use crate::memory::*;
     pub(super) use crate::pattern::*;
     pub(super) use crate::system::*;
     pub(super) use crate::target::{KIB, MIB};
