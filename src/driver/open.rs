@@ -100,13 +100,22 @@ fn mount_v2(sb: &Mounting<'_>, options: &Options, mut store: Store, layout: v2::
     install(sb, options, v2::Volume::open(store, layout), findings)
 }
 
+/// What to do about `error`: the `usual`, unless the volume is not at fault.
+fn remedy(error: Error, usual: &str) -> &str {
+    if error == ENOMEM {
+        "free some memory and try again"
+    } else {
+        usual
+    }
+}
+
 fn open_journal(
     sb: &Mounting<'_>,
     device: &BlockDevice,
     layout: &v2::Layout,
 ) -> Result<(Journal<v2::Sealer>, Option<i32>)> {
     let unusable = |error| {
-        let remedy = "run fsck.cse451fs, or mount with -o ro,norecovery";
+        let remedy = remedy(error, "run fsck.cse451fs, or mount with -o ro,norecovery");
         sb.refuse(error, format_args!("the journal cannot be used ({error:?}): {remedy}"))
     };
     let (first, len) = layout.journal();
@@ -131,8 +140,9 @@ fn install<E: Volume>(
     engine: disk::Result<E>,
     findings: Findings,
 ) -> Result {
-    let engine =
-        engine.map_err(|error| sb.refuse(errno(error), format_args!("{error}: run fsck.cse451fs")))?;
+    const CHECK: &str = "run fsck.cse451fs";
+    let engine = engine
+        .map_err(|error| sb.refuse(errno(error), format_args!("{error}: {}", remedy(errno(error), CHECK))))?;
     if let Some(reason) = findings.write_ban.filter(|_| !sb.is_read_only()) {
         return Err(sb.refuse(EROFS, format_args!("{reason}: mount it with -o ro")));
     }
@@ -147,8 +157,9 @@ fn install<E: Volume>(
         exportable: E::JOURNALED,
     };
     sb.install(Mount::new(engine, options, findings), &properties, |mounted| {
-        let refuse =
-            |what, error| sb.refuse(error, format_args!("cannot {what} ({error:?}): run fsck.cse451fs"));
+        let refuse = |what, error| {
+            sb.refuse(error, format_args!("cannot {what} ({error:?}): {}", remedy(error, CHECK)))
+        };
         let root = Mount::find_inode(mounted, mounted.data().engine.root())
             .and_then(|root| if root.is_dir() { Ok(root) } else { Err(EUCLEAN) })
             .map_err(|error| refuse("read the root directory", error))?;

@@ -71,6 +71,10 @@ pub fn run(storage: Arc<dyn Storage>, options: Options, console: &mut dyn Consol
             report.problem(refusal);
             Ok(Verdict::BeyondRepair)
         }
+        // The usual advice is to run this program.
+        Err(volume::Error::Refused(Refusal::Unknown)) => Err(io::Error::other(
+            "no cse451fs or Minix superblock found, and no backup of one; check the device's name",
+        )),
         Err(error) => Err(io::Error::other(error)),
     }
 }

@@ -19,6 +19,11 @@ pub fn in_units(bytes: u64) -> String {
     format!("{} {}", number.trim_end_matches(".0"), UNITS[power as usize - 1])
 }
 
+/// `count` with the noun that agrees with it.
+pub fn counted(count: u64, one: &str, several: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { several })
+}
+
 /// `bytes` as text that cannot steer a terminal. What is not UTF-8, a control character, or a mark that turns
 /// the direction of writing, is written as `\xNN`.
 pub fn escaped(bytes: &[u8]) -> String {

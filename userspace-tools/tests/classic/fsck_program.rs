@@ -104,7 +104,7 @@ fn what_is_foreign_in_use_or_cut_short_is_not_touched() {
     fs::write(&image, [&b"XFSB"[..], &[0; 9000]].concat()).unwrap();
     assert_untouched(&["-fy"], &image, 8, "XFS");
     fs::write(&image, "").unwrap();
-    assert_untouched(&["-fy"], &image, 8, "no cse451fs or Minix superblock");
+    assert_untouched(&["-fy"], &image, 8, "no cse451fs or Minix superblock found, and no backup");
 }
 
 #[test]

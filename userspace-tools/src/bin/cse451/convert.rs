@@ -8,10 +8,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{anyhow, ensure, Context, Result};
-use cse451fs_tools::copy::{Copier, Full, HostSource, Loss, Report, Settings, VolumeSource};
+use cse451fs_tools::copy::{Copier, Full, Loss, Report, Settings, VolumeSource};
 use cse451fs_tools::make::{self, Target};
 use cse451fs_tools::text::{
-    in_units, parse_block_size, parse_count, parse_format, parse_size, quoted, Remedies,
+    counted, in_units, parse_block_size, parse_count, parse_format, parse_size, quoted, Remedies,
 };
 use cse451fs_tools::volume::Options;
 use cse451fs_tools::{files, Access, Memory, Storage};
@@ -130,7 +130,7 @@ impl Convert {
         session.prepare(Access::Read)?;
         let (dest, mut out) = (quoted(self.dest.as_os_str().as_bytes()), Output::new());
         let are_apart = self.partition.zip(self.dest_partition).is_some_and(|(from, to)| from != to);
-        let is_source = HostSource::identify(&self.dest) == HostSource::identify(&self.source);
+        let is_source = session.location.is_at(&self.dest);
         ensure!(are_apart || !is_source, "{dest} is the source itself; name another file");
 
         let old_file = std::fs::metadata(&self.dest).ok().filter(|_| self.dest_partition.is_none());
@@ -177,9 +177,9 @@ impl Convert {
         let verb = if self.dry_run { "Would copy" } else { "Copied" };
         writeln!(
             out,
-            "{verb} {} entries and {} bytes to {dest}, a {format} volume of {}",
-            report.entries,
-            report.bytes,
+            "{verb} {} and {} to {dest}, a {format} volume of {}",
+            counted(report.entries, "entry", "entries"),
+            counted(report.bytes, "byte", "bytes"),
             in_units(layout.bytes())
         )?;
         Ok(out.flush()?)

@@ -5,10 +5,11 @@
 use std::cell::Cell;
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{anyhow, Context, Result};
+use cse451fs_tools::copy::{FileId, HostSource};
 use cse451fs_tools::journal::Journal;
 use cse451fs_tools::text::{escaped, explain, parse_format, Remedies};
 use cse451fs_tools::volume::{self, Mode, Volume};
@@ -26,6 +27,18 @@ pub(crate) struct Location {
     /// The volume's format; with v1 or cs3600, its magic may be any [default: detected]
     #[arg(long, value_name = "F", value_parser = parse_format)]
     pub(crate) format: Option<Format>,
+}
+
+impl Location {
+    /// What tells the image from the host's other files, under whatever name.
+    pub(crate) fn identity(&self) -> Option<FileId> {
+        HostSource::identify(&self.image)
+    }
+
+    /// Whether `path` leads to the image.
+    pub(crate) fn is_at(&self, path: &Path) -> bool {
+        HostSource::identify(path) == self.identity()
+    }
 }
 
 /// An open volume.

@@ -16,7 +16,6 @@ use std::path::Path;
 use std::rc::Rc;
 
 use anyhow::{anyhow, bail, ensure, Context, Result};
-use cse451fs_tools::copy::HostSource;
 use cse451fs_tools::text::quoted;
 use disk::{Attributes, Ino, Kind, Time};
 use rustix::fs::{self as raw, AtFlags, FileType, Gid, Mode, OFlags, Timespec, Timestamps, Uid, CWD};
@@ -186,7 +185,7 @@ impl Getter<'_> {
         let old =
             raw::statat(&folder.handle, name, AtFlags::SYMLINK_NOFOLLOW).map(|old| (old.st_dev, old.st_ino));
         ensure!(
-            old.ok() != HostSource::identify(&self.session.location.image),
+            old.ok() != self.session.location.identity(),
             "that would replace the image; choose another target"
         );
         let temporary = format!(".cse451-{}", uuid::Uuid::new_v4().simple());

@@ -159,7 +159,7 @@ impl Put {
         let settings = Settings {
             is_strict: false,
             is_rehearsal: false,
-            image: HostSource::identify(&session.location.image),
+            image: session.location.identity(),
             owner: self.owner,
             remedies: &Remedies::IN_PLACE,
             progress: &|bytes| progress.advance(bytes),

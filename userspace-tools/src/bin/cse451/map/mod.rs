@@ -15,7 +15,6 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use anyhow::{anyhow, ensure, Result};
-use cse451fs_tools::copy::HostSource;
 use cse451fs_tools::text::{in_units, quoted};
 use disk::{BlockNo, Ino, Layout};
 use serde_json::json;
@@ -196,8 +195,7 @@ impl Map {
         };
         if let Some(path) = &self.html {
             let shown = quoted(path.as_os_str().as_bytes());
-            let is_image = HostSource::identify(path) == HostSource::identify(&session.location.image);
-            ensure!(!is_image, "{shown} is the image itself; name another file");
+            ensure!(!session.location.is_at(path), "{shown} is the image itself; name another file");
             let page = page::draw(session, anatomy)?;
             if path.as_os_str() == "-" {
                 return Ok(out.write_all(page.as_ref())?);
