@@ -186,7 +186,12 @@ impl<T: Extents> Table<T> {
 
     unsafe extern "C" fn punch(inode: *mut c::inode, position: i64, len: i64, _: *mut c::iomap) {
         // SAFETY: It is the inode that `end` passed.
-        T::unreserve(unsafe { Inode::from_raw(inode) }, position as u64..position as u64 + len as u64);
+        let inode = unsafe { Inode::<T>::from_raw(inode) };
+        // iomap looks for dirty data only up to the end of the file, so the range can start inside a dirty block.
+        let range = (position as u64).next_multiple_of(1 << inode.block_bits())..position as u64 + len as u64;
+        if !range.is_empty() {
+            T::unreserve(inode, range);
+        }
     }
 
     unsafe extern "C" fn get_folio(walk: *mut c::iomap_iter, position: i64, len: c_uint) -> *mut c::folio {

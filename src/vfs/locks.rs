@@ -4,7 +4,12 @@
 
 use core::ops::{Deref, Range};
 
-use kernel::{error::to_result, page::PAGE_SHIFT, prelude::*, types::NotThreadSafe};
+use kernel::{
+    error::{from_err_ptr, to_result},
+    page::PAGE_SHIFT,
+    prelude::*,
+    types::NotThreadSafe,
+};
 
 use super::{c, iomap, to_offset, Extents, FileSystem, Inode};
 
@@ -52,6 +57,25 @@ impl<T: FileSystem> Inode<T> {
             }
         }
         Ok(Locked(Held { inode: self, release: Some(c::up_write), _thread: NotThreadSafe::default() }))
+    }
+
+    /// Makes the next store to the folio at the `old` end of a file fault. The file has just grown over a hole.
+    ///
+    /// A write fault reserves space up to the end of the file, and then maps all of the folio if the end has
+    /// meanwhile moved past it. The kernel's own `pagecache_isize_extended` minds only the last page.
+    pub(super) fn protect_old_end(&self, old: u64) {
+        let Some(last) = old.checked_sub(1) else { return };
+        // SAFETY: The mapping is valid. The folio is held and locked until we let go of it.
+        unsafe {
+            let found = c::shim_filemap_lock_folio(self.mapping(), (last >> PAGE_SHIFT) as usize);
+            let Ok(folio) = from_err_ptr(found) else { return };
+            let straddles = c::shim_folio_pos(folio) as u64 + c::shim_folio_size(folio) as u64 > old;
+            if straddles && c::shim_folio_mkclean(folio) != 0 {
+                c::folio_mark_dirty(folio);
+            }
+            c::folio_unlock(folio);
+            c::shim_folio_put(folio);
+        }
     }
 
     /// Starts writing the file's dirty pages.
@@ -117,8 +141,12 @@ impl<T: FileSystem> Locked<'_, T> {
 impl<T: Extents> Quiet<'_, T> {
     /// Sets the size that programs see, and drops the pages beyond it.
     pub(crate) fn set_size(&self, size: u64) {
+        let old = self.size();
         // SAFETY: We hold the locks that truncation needs.
-        unsafe { c::truncate_setsize(self.raw(), to_offset(size)) }
+        unsafe { c::truncate_setsize(self.raw(), to_offset(size)) };
+        if size > old {
+            self.protect_old_end(old);
+        }
     }
 
     /// Writes zeros through the page cache over what is not a hole in `range`, and says whether there

@@ -104,10 +104,15 @@ impl<'a, T: Extents> Request<'a, T> {
     pub(crate) fn write_cached(&mut self, locked: &Locked<'_, T>) -> Result<usize> {
         let control = self.control_under(locked, true)?;
         let (mapping, writing) = (iomap::Table::<T>::MAPPING, iomap::Table::<T>::WRITING);
+        let (old, start) = (locked.size(), self.range().start);
         // SAFETY: By the invariants; the file is locked exclusively.
-        from_ssize(unsafe {
+        let written = from_ssize(unsafe {
             c::iomap_file_buffered_write(control, self.memory, mapping, writing, ptr::null_mut())
-        })
+        });
+        if start > old {
+            locked.protect_old_end(old);
+        }
+        written
     }
 
     /// Reads or overwrites past the page cache, within the file's size in memory and on the disk. It may
@@ -193,6 +198,7 @@ impl<T: Extents> Direct<T> {
                 c::shim_i_size_write(inode.raw(), to_offset(end));
                 c::pagecache_isize_extended(inode.raw(), old, to_offset(end));
             }
+            inode.protect_old_end(old as u64);
         }
         to_errno(result)
     }

@@ -23,6 +23,7 @@
 #include <linux/migrate.h>
 #include <linux/posix_acl.h>
 #include <linux/posix_acl_xattr.h>
+#include <linux/rmap.h>
 #include <linux/statfs.h>
 #include <linux/xattr.h>
 
@@ -86,6 +87,9 @@ SHIM(ssize_t, generic_write_sync, (struct kiocb *iocb, ssize_t count), iocb, cou
 SHIM(void, mapping_set_folio_min_order, (struct address_space *mapping, unsigned int order), mapping, order)
 SHIM(void, iomap_bio_read_folio, (struct folio *folio, const struct iomap_ops *ops), folio, ops)
 SHIM(void, iomap_bio_readahead, (struct readahead_control *rac, const struct iomap_ops *ops), rac, ops)
+SHIM(struct folio *, filemap_lock_folio, (struct address_space *mapping, pgoff_t index), mapping, index)
+SHIM(int, folio_mkclean, (struct folio *folio), folio)
+SHIM(void, folio_put, (struct folio *folio), folio)
 SHIM(loff_t, folio_pos, (const struct folio *folio), folio)
 SHIM(size_t, folio_size, (const struct folio *folio), folio)
 SHIM(void, folio_mark_uptodate, (struct folio *folio), folio)
