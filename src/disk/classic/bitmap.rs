@@ -7,9 +7,6 @@ use core::{mem, ops::Range};
 use super::layout::{index, low_bits, Layout, Map};
 use crate::disk::{BlockNo, Buffer, Device, Error, Platform, Result, Transaction};
 
-/// A distance that a search crosses in a few words of the map.
-const NEAR: u64 = 256;
-
 /// The state of one bitmap, which its owner keeps behind a lock.
 pub(super) struct Allocator {
     map: Map,
@@ -65,16 +62,9 @@ impl Allocator {
         self.rotor = self.rotor.min(number);
     }
 
-    /// Rewinds to `number` if that is only a little way back.
-    pub(super) fn rewind_if_near(&mut self, number: u64) {
-        if self.rotor.saturating_sub(number) <= NEAR {
-            self.rewind(number);
-        }
-    }
-
-    /// Makes the next search skip `count` numbers for [`Self::take_aside`], unless that has some left.
-    pub(super) fn set_aside(&mut self, count: u64) {
-        if self.aside.is_empty() {
+    /// Makes the next search skip `count` numbers for [`Self::take_aside`], unless that has `enough` left.
+    pub(super) fn set_aside(&mut self, count: u64, enough: u64) {
+        if self.aside.end.saturating_sub(self.aside.start) < enough {
             self.aside = self.rotor..self.rotor.saturating_add(count).min(self.map.end());
             self.rotor = self.aside.end;
         }
@@ -141,8 +131,10 @@ impl Allocator {
         }
         let rotor = mem::replace(&mut self.rotor, self.aside.start);
         let taken = self.take(device, tx, 1);
-        self.aside.start = mem::replace(&mut self.rotor, rotor);
-        Ok(taken?.start)
+        self.rotor = rotor;
+        let taken = taken?;
+        self.aside.start = if self.aside.contains(&taken.start) { taken.end } else { self.aside.end };
+        Ok(taken.start)
     }
 
     /// Takes `number`, which the map covers.

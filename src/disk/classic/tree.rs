@@ -204,7 +204,9 @@ impl<D: Device> Volume<D> {
             let budget = budget.ok_or(Error::NoSpace)?;
             // The tables of a long run go before it, so that the data is in one piece and in whole pages.
             if span.len() >> self.layout.reach_bits(1) > 0 && !self.layout.derives_maps() {
-                space.blocks.set_aside(self.layout.footprint(span).saturating_sub(span.len()));
+                // The first table of each height may be there already.
+                let tables = self.layout.footprint(span).saturating_sub(span.len());
+                space.blocks.set_aside(tables, tables.saturating_sub(TALLEST as u64).max(1));
                 space.blocks.align(span.start.0, PAGE_BITS.saturating_sub(self.layout.block_bits()));
             }
             for table in tables.iter_mut().rev() {
@@ -245,8 +247,6 @@ impl<D: Device> Volume<D> {
         if self.layout.derives_maps() {
             space.blocks.rewind(blocks.start);
         }
-        // A file that comes and goes, as a database's journal does, then leaves no trail of gaps.
-        space.blocks.rewind_if_near(blocks.start);
         space.blocks.release(&self.device, tx, blocks)
     }
 

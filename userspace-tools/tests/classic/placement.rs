@@ -2,7 +2,7 @@
 
 //! Where the allocator puts a file's blocks.
 
-use disk::classic::{Options, ROOT};
+use disk::classic::Options;
 use disk::{Engine, FileBlock, Format, Ino, Span, Target};
 
 use crate::fixture::{pattern, put, Disk, Mounted, KIB, MIB};
@@ -47,14 +47,14 @@ fn blocks_that_were_passed_over_still_get_used() {
 }
 
 #[test]
-fn a_file_that_comes_and_goes_keeps_its_place() {
+fn a_freed_block_is_not_the_next_one_taken() {
     Disk::new(Options::new(Format::Minix3), MIB).change(|files| {
         let [first, second] = [1, 2].map(|seed| {
             let file = put(files, "/journal", &pattern(seed, 9 * KIB));
             let places = places(files, file, 9);
-            files.unlink(ROOT, b"journal").unwrap();
+            files.unlink(files.root(), b"journal").unwrap();
             places
         });
-        assert_eq!(first, second);
+        assert!(second.iter().all(|place| !first.contains(place)), "{first:?} and {second:?}");
     });
 }
