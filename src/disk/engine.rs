@@ -46,8 +46,8 @@ pub struct NewInode<'a> {
 /// What a volume can hold.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// The format's name, as `--format` takes it.
-    pub format: &'static str,
+    /// The format.
+    pub format: super::Format,
     /// The number that `statfs` reports as the filesystem's type.
     pub magic: u32,
     /// Bytes in a block: a power of two.

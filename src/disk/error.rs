@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can go wrong, and the errno that each case stands for.
+//! What can go wrong.
 
 use core::fmt;
 

@@ -4,9 +4,6 @@
 
 use core::fmt;
 
-use zerocopy::little_endian::U32;
-use zerocopy::FromBytes;
-
 use super::{classic, v2, Platform};
 
 /// How much of a device [`probe`] looks at.
@@ -49,6 +46,11 @@ impl Format {
     /// Whether the module mounts it. The others are for the tools alone.
     pub fn is_mountable(self) -> bool {
         !matches!(self, Self::SimpleFs | Self::Cs3600 | Self::Gtu)
+    }
+
+    /// Whether a backslash separates the names in a path, as it does for the format's own tools.
+    pub fn parts_paths_at_backslash(self) -> bool {
+        self == Self::Gtu
     }
 
     /// The name that `--format` and `-o format=` take.
@@ -223,18 +225,6 @@ pub fn probe<P: Platform>(head: &[u8], device_bytes: u64, forced: Option<Format>
     }
 }
 
-pub(super) const SIMPLEFS_MAGIC: u32 = 0xf0f0_3410;
-pub(super) const CS3600_MAGIC: u32 = 0x3336_3030;
-
-/// The block size and the number of blocks, if `head` starts with a GTU superblock. That has no magic, but its
-/// six fields follow from two.
-pub(super) fn gtu_geometry(head: &[u8]) -> Option<(u32, u32)> {
-    let [kibibytes, count, rest @ ..] = <[U32; 6]>::read_from_prefix(head).ok()?.0.map(U32::get);
-    let block_size = kibibytes.checked_mul(1024).filter(|&size| size > 0 && count > 0)?;
-    (rest == [count, block_size / 34, count.checked_mul(168)?.checked_add(24)?, 24])
-        .then_some((block_size, count))
-}
-
 #[cfg(feature = "tools")]
 fn probe_teaching(
     head: &[u8],
@@ -247,6 +237,8 @@ fn probe_teaching(
 
 #[cfg(not(feature = "tools"))]
 fn probe_teaching(head: &[u8], _: u64, forced: Option<Format>) -> Option<Result<classic::Layout, Refusal>> {
+    use classic::marks::{gtu_geometry, CS3600_MAGIC, SIMPLEFS_MAGIC};
+
     let format = match u32::from_le_bytes(*head.first_chunk()?) {
         SIMPLEFS_MAGIC => Format::SimpleFs,
         CS3600_MAGIC => Format::Cs3600,

@@ -266,7 +266,7 @@ impl<E: Volume> FileSystem for Mount<E> {
 
     fn remount(sb: &SuperBlock<Self>, options: &Options, request: &Remount) -> Result {
         let this = sb.data();
-        if options.format.is_some_and(|format| format.name() != this.engine.limits().format)
+        if options.format.is_some_and(|format| format != this.engine.limits().format)
             || options.no_recovery && !this.settings.no_recovery()
         {
             return Err(request.refuse(EINVAL, format_args!("a remount cannot change format or norecovery")));

@@ -74,7 +74,7 @@ fn run(arguments: &Arguments) -> Result<()> {
         target.write(|storage| build(storage, false))?
     };
 
-    let (used, mut warnings) = (layout.bytes(), report.warnings(layout.format().name(), Loss::Xattr));
+    let (used, mut warnings) = (layout.bytes(), report.warnings(layout.format(), Loss::Xattr));
     if size - used >= 1 << 20 {
         let (format, used, size) = (layout.format(), in_units(used), in_units(size));
         warnings.push(format!("format {format} can use only {used} of these {size}; v2 can use it all"));

@@ -25,6 +25,18 @@ impl Volume {
         matches!(self, Self::V2(_))
     }
 
+    /// After a refusal for lack of space: whether it is blocks that are lacking.
+    pub fn lacks_blocks(&self) -> bool {
+        /// No one step of a classic format needs more blocks.
+        const FEW_BLOCKS: u64 = 8;
+        self.is_journaled() || self.usage().available_blocks < FEW_BLOCKS
+    }
+
+    /// After such a refusal: whether the lack is the whole volume's, and not one directory's.
+    pub fn is_full(&self) -> bool {
+        self.lacks_blocks() || self.usage().free_inodes == 0
+    }
+
     forward! { Self:
         close() -> Result;
     }

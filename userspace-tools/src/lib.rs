@@ -11,6 +11,7 @@
 mod any;
 #[cfg(feature = "frontend")]
 pub mod copy;
+pub mod derived;
 mod device;
 pub mod files;
 pub mod fsck;

@@ -7,9 +7,9 @@ use std::{fmt, io};
 
 use disk::{classic, v2, Attributes, Damage, Format, Layout, Refusal, HEAD_LEN};
 
+use crate::derived::Derived;
 use crate::files::{self, HostEngine};
 use crate::journal::{self, Geometry, Journal};
-use crate::storage::Derived;
 use crate::{Files, Host, HostDevice, Overlay, Storage};
 
 /// A mounted volume. [`with_files`](crate::with_files) runs generic code on it.

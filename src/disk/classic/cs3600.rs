@@ -14,7 +14,7 @@ use super::entry::{Entries, Slot};
 use super::inode::Record;
 use super::layout::{index, Dialect, Layout, Width};
 use super::make::{Options, PlanError};
-use crate::disk::probe::CS3600_MAGIC;
+use super::marks::CS3600_MAGIC;
 use crate::disk::{BlockNo, Buffer, Device, Format, Ino, Kind, Kinds, Refusal, Result, Time};
 
 const BLOCK_SIZE: u32 = 512;

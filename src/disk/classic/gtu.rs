@@ -16,7 +16,7 @@ use super::entry::Entries;
 use super::inode::Record;
 use super::layout::{low_bits, Dialect, Layout};
 use super::make::{Options, PlanError};
-use crate::disk::probe::gtu_geometry;
+use super::marks::gtu_geometry;
 use crate::disk::{BlockNo, Format, Ino, Kind, Kinds, Refusal, Time};
 
 const SUPERBLOCK_LEN: u64 = 24;

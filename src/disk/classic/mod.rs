@@ -12,6 +12,7 @@
 pub(super) mod cs3600;
 #[cfg(feature = "tools")]
 pub(super) mod gtu;
+pub(super) mod marks;
 pub(super) mod minix;
 #[cfg(feature = "tools")]
 pub(super) mod simplefs;

@@ -11,7 +11,7 @@ use super::entry::Entries;
 use super::inode::Record;
 use super::layout::{Dialect, Layout, Width};
 use super::make::{Options, PlanError};
-use crate::disk::probe::SIMPLEFS_MAGIC;
+use super::marks::SIMPLEFS_MAGIC;
 use crate::disk::{BlockNo, Format, Ino, Kind, Kinds, Refusal};
 
 const BLOCK_SIZE: u32 = 4096;

@@ -48,7 +48,7 @@ impl<D: Device> Volume<D> {
     pub fn open(device: D, layout: Layout) -> Result<Self> {
         let dialect = layout.dialect;
         let limits = Limits {
-            format: dialect.format.name(),
+            format: dialect.format,
             magic: layout.magic,
             block_size: layout.block_size,
             name_len: layout.entries.name_len().try_into().unwrap_or(0),

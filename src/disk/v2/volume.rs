@@ -125,7 +125,7 @@ fn reread<D: Device>(device: &D, layout: &Layout) -> Result<Superblock> {
 
 fn limits(layout: &Layout) -> Limits {
     Limits {
-        format: "v2",
+        format: crate::disk::Format::V2,
         magic: u32::from_be_bytes(*b"c451"),
         block_size: layout.block_size(),
         name_len: MAX_NAME,

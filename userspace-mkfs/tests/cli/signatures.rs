@@ -33,7 +33,9 @@ fn what_is_there_is_named_and_by_force_wiped() {
         ("echo , | sfdisk -q -X gpt img; dd if=/dev/zero of=img count=8 conv=notrunc", "GPT"),
         ("mkswap img", "swap"),
         ("mkfs.bfs img", "type bfs"),
+        ("echo x >x; tar -cf img x; truncate -s 12M img", "tar archive"),
         ("$MKFS img", "format v2"),
+        ("$MKFS img; dd if=/dev/zero of=img count=8 conv=notrunc", "fsck.cse451fs may"),
         ("$MKFS --format v1 img", "format v1"),
         ("$MKFS --format minix3 img", "format minix3"),
     ];

@@ -65,7 +65,7 @@ impl Report {
     }
 
     /// A line for each kind of loss up to `last` in a volume of `format`.
-    pub fn warnings(&self, format: &str, last: Loss) -> Vec<String> {
+    pub fn warnings(&self, format: Format, last: Loss) -> Vec<String> {
         let line = |(loss, (count, first)): (&Loss, &(u64, String))| {
             let what = match loss {
                 Loss::Image => return format!("left out {first}, which is the image itself"),
@@ -93,11 +93,11 @@ pub(super) fn between(
     fitted: &Attributes,
 ) -> impl Iterator<Item = Loss> + use<> {
     // Whether the access, change and birth times are kept. Those that are not read as the modification time or 0.
-    let kept = match Format::from_name(volume.limits().format.as_bytes()) {
-        Some(Format::V2) => [true; 3],
-        Some(Format::Minix2 | Format::Minix3) => [true, true, false],
-        Some(Format::Cs3600) => [true, false, true],
-        _ => [false; 3],
+    let kept = match volume.limits().format {
+        Format::V2 => [true; 3],
+        Format::Minix2 | Format::Minix3 => [true, true, false],
+        Format::Cs3600 => [true, false, true],
+        Format::V1 | Format::Minix1 | Format::SimpleFs | Format::Gtu => [false; 3],
     };
     let loses = |(time, is_kept): (Time, bool)| match is_kept {
         true => volume.representable(time) != time,

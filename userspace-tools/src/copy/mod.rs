@@ -95,6 +95,8 @@ pub struct Copier<'a, S: Source> {
     settings: Settings<'a>,
     /// The copies of files that have several names.
     linked: HashMap<FileId, Ino>,
+    /// The same the other way round, to forget a copy that is replaced: its number can go to another file.
+    originals: HashMap<Ino, FileId>,
     directories: HashSet<FileId>,
     /// Directories that have been made and are still to be filled.
     waiting: Vec<(S::Node, Ino, Attributes)>,
@@ -116,13 +118,14 @@ fn refusal(error: &anyhow::Error) -> Option<disk::Error> {
 impl<'a, S: Source> Copier<'a, S> {
     /// Prepares to copy.
     pub fn new(source: &'a S, volume: &'a mut Volume, settings: Settings<'a>) -> Self {
-        let (linked, directories, waiting, flagged, report) = Default::default();
+        let (linked, originals, directories, waiting, flagged, report) = Default::default();
         let buffer = vec![0; PIECE_LEN as usize];
         Self {
             source,
             volume,
             settings,
             linked,
+            originals,
             directories,
             waiting,
             flagged,
@@ -170,10 +173,10 @@ impl<'a, S: Source> Copier<'a, S> {
         if let Some(Full(why)) = error.downcast_ref() {
             return Err(Full(format!("{}: {why}", self.failure(node))).into());
         }
-        let (usage, ours) = (self.volume.usage(), error.downcast_ref::<files::Error>().copied());
+        let ours = error.downcast_ref::<files::Error>().copied();
         let why = ours
             .map_or_else(|| format!("{error:#}"), |ours| explain(self.volume, ours, self.settings.remedies));
-        if refusal(&error) == Some(NoSpace) && crate::text::is_full(self.volume, usage) {
+        if refusal(&error) == Some(NoSpace) && self.volume.is_full() {
             return Err(Full(format!("{}: {why}", self.failure(node))).into());
         }
         if self.settings.is_strict || self.is_stopped || ours.is_some_and(files::Error::is_fault) {
@@ -207,6 +210,11 @@ impl<'a, S: Source> Copier<'a, S> {
 
     fn copy_entry(&mut self, node: &S::Node, dir: Ino, name: &[u8]) -> Result<()> {
         self.advance(0)?;
+        let format = self.volume.limits().format;
+        ensure!(
+            !format.parts_paths_at_backslash() || !name.contains(&b'\\'),
+            "on {format} a backslash parts a path; give it another name"
+        );
         let (attributes, id) = self.source.describe(node)?;
         let is_dir = attributes.kind == Kind::Directory;
         if Some(id) == self.settings.image || is_dir && S::MAY_LOOP && !self.directories.insert(id) {
@@ -240,6 +248,8 @@ impl<'a, S: Source> Copier<'a, S> {
             _ if self.volume.limits().numbered => {
                 ensure!(attributes.kind == Kind::File, files::Error::Disk(disk::Error::Unsupported));
                 ensure!(attributes.size <= self.volume.limits().file_size, files::Error::Disk(FileTooBig));
+                // A source that cannot be read must not cost the old file.
+                drop(self.source.open(node)?);
                 self.volume.unlink(dir, name)?;
                 self.make(node, (dir, name), attributes, id)
             }
@@ -247,7 +257,13 @@ impl<'a, S: Source> Copier<'a, S> {
                 let mut names = (0..).map(|number| format!(".cse451-{number}").into_bytes());
                 let temporary = names.find(|name| self.volume.lookup(dir, name).is_err()).unwrap_or_default();
                 self.make(node, (dir, &temporary), attributes, id)?;
+                let is_last_name = self.volume.stat(old).is_ok_and(|old| old.links == 1);
                 let renamed = self.volume.rename((dir, &temporary), (dir, name), Rename::Replace);
+                if let Some(id) =
+                    (is_last_name && renamed.is_ok()).then(|| self.originals.remove(&old)).flatten()
+                {
+                    self.linked.remove(&id);
+                }
                 // It is still there after a refusal, or if both were names of one file.
                 let _ = self.volume.unlink(dir, &temporary);
                 Ok(renamed?)
@@ -293,7 +309,11 @@ impl<'a, S: Source> Copier<'a, S> {
             false => Ok(()),
         });
         match filled.and_then(|()| self.stamp(ino, &attributes)) {
-            Ok(()) => self.linked.extend((attributes.links > 1).then_some((id, ino))),
+            Ok(()) if attributes.links > 1 => {
+                self.linked.insert(id, ino);
+                self.originals.insert(ino, id);
+            }
+            Ok(()) => {}
             Err(error) => {
                 // The cause is worked out now, while the volume is still as full as it got.
                 let judged = (refusal(&error) == Some(NoSpace))

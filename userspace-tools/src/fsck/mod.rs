@@ -19,6 +19,7 @@ use disk::{Format, Layout, Refusal};
 
 pub use self::report::Console;
 use self::report::Report;
+pub use self::v2::has_lost_primary;
 use crate::{volume, Storage};
 
 /// Which repairs to make.

@@ -10,7 +10,7 @@ use std::process::{Command, Stdio};
 use disk::{v2, Refusal};
 
 use crate::storage::is_zero;
-use crate::{volume, Image, Storage};
+use crate::{fsck, volume, Image, Storage};
 
 const KIB: u64 = 1024;
 /// Every signature that `blkid` knows lies this close to the start (the last: a spare LUKS header)...
@@ -28,7 +28,7 @@ enum At {
 
 use At::{End, Start};
 
-/// Common signatures that [`disk::probe`] does not know, for systems without `blkid`.
+/// Common signatures that [`disk::probe`] does not know: of archives, and for systems without `blkid`.
 const SIGNATURES: &[(&str, At, &[u8])] = &[
     ("an ISO 9660 image", Start(32 * KIB + 1), b"CD001"),
     ("a UDF filesystem", Start(32 * KIB + 1), b"BEA01"),
@@ -42,6 +42,10 @@ const SIGNATURES: &[(&str, At, &[u8])] = &[
     ("an APFS container", Start(32), b"NXSB"),
     ("an HFS+ filesystem", Start(KIB), b"H+\0\x04"),
     ("a swap area", Start(64 * KIB - 10), b"SWAPSPACE2"),
+    ("a tar archive", Start(257), b"ustar"),
+    ("a zip archive", Start(0), b"PK\x03\x04"),
+    ("data compressed with xz", Start(0), b"\xfd7zXZ\0"),
+    ("data compressed with zstd", Start(0), b"\x28\xb5\x2f\xfd"),
     ("a GPT partition table", End(512, 512), b"EFI PART"),
     ("a GPT partition table", End(4 * KIB, 4 * KIB), b"EFI PART"),
 ];
@@ -78,7 +82,7 @@ pub(super) fn identify(storage: &Image, path: &Path) -> io::Result<Option<String
     match volume::probe(storage, None) {
         Ok(layout) => found.push(match layout.format() {
             disk::Format::SimpleFs => "a SimpleFS volume".into(),
-            format => format!("a cse451fs volume of format {format}"),
+            format => format!("a volume of format {format}"),
         }),
         Err(volume::Error::Refused(refusal)) => match refusal {
             Refusal::Foreign(name) => found.push(name.into()),
@@ -87,6 +91,9 @@ pub(super) fn identify(storage: &Image, path: &Path) -> io::Result<Option<String
                 found.push(format!("a damaged or unsupported volume of format {format}"))
             }
             Refusal::V2(_) => found.push("a damaged or unsupported volume of format v2".into()),
+            Refusal::Unknown if matches!(fsck::has_lost_primary(storage, false), Ok(true)) => {
+                found.push("a damaged volume of format v2, which fsck.cse451fs may be able to repair".into())
+            }
             _ => {}
         },
         Err(error) => return Err(io::Error::other(error)),

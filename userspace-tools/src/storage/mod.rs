@@ -2,13 +2,11 @@
 
 //! Where a volume's bytes are: in a file or on a device, in memory, or in memory over one of those.
 
-mod derived;
 mod image;
 mod memory;
 
 use std::io;
 
-pub use derived::{Derived, Flaws};
 pub use image::Image;
 pub use memory::{Memory, Overlay};
 
@@ -47,7 +45,7 @@ pub trait Storage: Send + Sync {
 /// The size of the largest request that is put together in memory.
 const REQUEST_LEN: usize = 256 << 10;
 
-fn check_range(size: u64, offset: u64, len: u64) -> io::Result<()> {
+pub(crate) fn check_range(size: u64, offset: u64, len: u64) -> io::Result<()> {
     if offset.checked_add(len).is_none_or(|end| end > size) {
         let message = format!("{len} bytes at offset {offset} lie past the end, which is at {size}");
         return Err(io::Error::new(io::ErrorKind::UnexpectedEof, message));

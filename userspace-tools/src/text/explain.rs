@@ -6,7 +6,7 @@ use disk::Error::{
     Checksum, Damaged, Exists, FileTooBig, NameTooLong, NoSpace, NotEmpty, NotFound, Overflow, TooManyLinks,
     Unsupported,
 };
-use disk::{Kind, Usage};
+use disk::Kind;
 
 use crate::files::Error;
 use crate::volume::Volume;
@@ -34,17 +34,6 @@ impl Remedies {
     };
 }
 
-fn lacks_blocks(volume: &Volume, usage: Usage) -> bool {
-    /// No one step of a classic format needs more blocks.
-    const FEW_BLOCKS: u64 = 8;
-    volume.is_journaled() || usage.available_blocks < FEW_BLOCKS
-}
-
-/// Whether a lack of space is the whole volume's, and not one directory's.
-pub(crate) fn is_full(volume: &Volume, usage: Usage) -> bool {
-    lacks_blocks(volume, usage) || usage.free_inodes == 0
-}
-
 /// Says why `volume` has given `error`, and what to do.
 pub fn explain(volume: &Volume, error: Error, remedies: &Remedies) -> String {
     if let Some(cause) = volume.device().take_io_error() {
@@ -58,7 +47,7 @@ pub fn explain(volume: &Volume, error: Error, remedies: &Remedies) -> String {
     let beyond = |limit: String| format!("{error} (the most on {format}: {limit}); {other_format}");
     let advise = |remedy: &str| format!("{error}; {remedy}");
     match error {
-        Error::Disk(NoSpace) if lacks_blocks(volume, usage) => {
+        Error::Disk(NoSpace) if volume.lacks_blocks() => {
             format!("the volume is full; {}", remedies.full)
         }
         Error::Disk(NoSpace) if usage.free_inodes == 0 => {

@@ -7,7 +7,6 @@ mod values;
 
 use std::fmt::Write;
 
-pub(crate) use self::explain::is_full;
 pub use self::explain::{explain, Remedies};
 pub use self::values::{parse_block_size, parse_count, parse_format, parse_size, trim, BYTE_ORDER_MARK};
 

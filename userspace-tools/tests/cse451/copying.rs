@@ -2,7 +2,7 @@
 
 //! `put`, `get` and `convert`.
 
-use crate::{furnished, json, volume, NAMED};
+use crate::{furnished, json, skip, volume, Bench, NAMED};
 
 const TREE: &str = "mkdir -p tree/a/b tree/empty; : >tree/zero; seq 2000 >tree/a/b/numbers; echo x >tree/x
     for n in $(seq 70); do seq $n >tree/a/f$n; done; truncate -s 9000 tree/sparse; echo end >>tree/sparse";
@@ -72,4 +72,69 @@ fn convert_lists_what_would_be_lost_before_it_writes() {
 
     bench.refused("cse451 convert new img", "-f");
     bench.refused("ln img same; cse451 convert -f img same", "same");
+}
+
+#[test]
+fn a_hard_link_to_a_copy_that_was_replaced_gets_its_own_content() {
+    for format in ["v2", "v1", "minix3"] {
+        let bench = volume(format);
+        bench.shell(
+            "mkdir a b; echo shared >a/x; ln a/x b/y; echo other >b/x; echo wrong >b/xx; cse451 put -r img a/. b/. /",
+        );
+        assert_eq!(bench.shell("cse451 cat img x xx y"), "other\nwrong\nshared\n");
+        bench.check_clean();
+    }
+}
+
+#[test]
+fn a_file_that_hides_its_size_is_copied_whole() {
+    volume("v2").shell("cse451 put img /proc/version; cse451 cat img version | cmp - /proc/version");
+}
+
+#[test]
+fn a_name_that_no_path_could_reach_is_refused() {
+    let bench = volume("gtu");
+    let said =
+        bench.shell(r"mkdir tree; : >'tree/a\b'; ! cse451 put -r img tree; ! $MKFS --format gtu -d tree new");
+    assert_eq!(said.matches("backslash").count(), 2, "{said}");
+    assert_eq!(bench.shell("cse451 ls img tree"), "");
+}
+
+#[test]
+fn get_obeys_the_umask_unless_it_preserves() {
+    let modes = volume("v2").shell(
+        ": >open; chmod 777 open; cse451 put img open; umask 077
+         cse451 get img open plain; cse451 get -p img open kept; stat -c %a plain kept",
+    );
+    assert_eq!(modes, "700\n777\n");
+}
+
+/// Runs the rest of a line as a user who has no privilege, and owns what the caller does.
+const UNPRIVILEGED: &str = "unshare --user --map-user=1000 --map-group=1000";
+
+fn unprivileged(format: &str) -> Option<Bench> {
+    let bench = volume(format);
+    let is_possible = bench.try_shell(&format!("{UNPRIVILEGED} true")).status.success();
+    is_possible.then_some(bench).or_else(|| {
+        skip("no user namespace can be made");
+        None
+    })
+}
+
+#[test]
+fn a_file_whose_owner_cannot_be_kept_is_still_copied() {
+    let Some(bench) = unprivileged("v2") else { return };
+    let said = bench.shell(&format!(
+        "echo x >file; chmod 6755 file; cse451 put --owner 7:7 img file; {UNPRIVILEGED} cse451 get -p img file got"
+    ));
+    assert!(said.contains("owner"), "{said}");
+    assert_eq!(bench.shell("cat got; stat -c %a got"), "x\n755\n");
+}
+
+#[test]
+fn an_unreadable_source_leaves_the_numbered_file_that_it_would_replace() {
+    let Some(bench) = unprivileged("simplefs") else { return };
+    bench.shell("echo old >old; echo new >new; chmod 0 new; cse451 put img old 1");
+    assert!(!bench.try_shell(&format!("{UNPRIVILEGED} cse451 put img new 1")).status.success());
+    assert_eq!(bench.shell("cse451 cat img 1"), "old\n");
 }

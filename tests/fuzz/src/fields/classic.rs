@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use disk::classic::{Layout, Location, Record, Slot};
 use disk::{BlockNo, Buffer, Device, Ino, Kind};
-use tools::storage::Derived;
+use tools::derived::Derived;
 use tools::HostDevice;
 
 use super::{Field, Fields, Role};

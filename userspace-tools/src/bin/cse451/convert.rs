@@ -159,7 +159,7 @@ impl Convert {
         target.size = size;
         target.check_size(self.format).context(dest.clone())?;
 
-        let format = self.format.name();
+        let format = self.format;
         let label = (!has_label).then(|| format!("left out the label, which {format} cannot hold"));
         for line in report.reasons().chain(report.warnings(format, Loss::OtherTimes)).chain(label) {
             // The copy, or its refusal, is wanted whether or not anyone reads this.

@@ -7,6 +7,7 @@
 mod commands;
 mod convert;
 mod fuse;
+mod interrupt;
 mod map;
 mod mount;
 mod output;

@@ -16,7 +16,7 @@ use cse451fs_tools::Access;
 use fuser::{Config, MountOption, SessionACL};
 
 use crate::fuse::{Served, Server};
-use crate::progress::{listen, take_interruption};
+use crate::interrupt::{listen, take_interruption};
 use crate::session::{Explain, Session};
 
 #[derive(clap::Args)]

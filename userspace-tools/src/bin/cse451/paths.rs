@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use anyhow::{bail, ensure, Context, Result};
 use cse451fs_tools::files::Error;
 use cse451fs_tools::text::quoted;
-use disk::{Attributes, Format, Ino, Kind};
+use disk::{Attributes, Ino, Kind};
 
 use crate::session::{Explain, Session};
 
@@ -59,8 +59,8 @@ pub(crate) fn is_name(name: &[u8]) -> bool {
 impl Session {
     /// A path as the user has written it. GTU's own tools separate names with backslashes.
     pub(crate) fn path(&self, written: &OsStr) -> Vec<u8> {
-        let is_gtu = self.layout().format() == Format::Gtu;
-        written.as_bytes().iter().map(|&byte| if is_gtu && byte == b'\\' { b'/' } else { byte }).collect()
+        let parts = self.layout().format().parts_paths_at_backslash();
+        written.as_bytes().iter().map(|&byte| if parts && byte == b'\\' { b'/' } else { byte }).collect()
     }
 
     /// What the entry `name` of `dir`, which names `ino`, leads to.

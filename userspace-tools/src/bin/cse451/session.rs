@@ -162,7 +162,7 @@ impl Session {
     /// Reports the failure of one of a command's parts, so that the others can go on.
     pub(crate) fn attempt<T>(&self, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
-            Err(error) if is_broken_pipe(&error) || crate::progress::is_interrupted() => Err(error),
+            Err(error) if is_broken_pipe(&error) || crate::interrupt::is_interrupted() => Err(error),
             outcome => Ok(outcome.inspect_err(|error| self.fail(error)).ok()),
         }
     }

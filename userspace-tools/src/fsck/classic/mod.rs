@@ -23,7 +23,7 @@ use self::names::{Names, Refill};
 use super::findings::Findings;
 use super::report::{Report, Risk};
 use super::{lost_found, Verdict};
-use crate::storage::Derived;
+use crate::derived::Derived;
 use crate::{HostDevice, Overlay, Storage};
 
 /// Checks and, as far as `report` allows, repairs the volume on `storage`.

@@ -23,7 +23,7 @@ use disk::v2::{Flaw, Layout, Volume};
 use disk::{Engine, Format};
 
 use self::reader::Reader;
-pub(super) use self::start::has_lost_primary;
+pub use self::start::has_lost_primary;
 use self::start::{backup_offset, write_superblocks, Replayed, PRIMARY};
 use self::survey::Survey;
 use super::findings::Findings;

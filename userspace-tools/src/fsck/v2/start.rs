@@ -54,7 +54,7 @@ pub(super) fn find_backup(storage: &dyn Storage) -> io::Result<Option<Layout>> {
 ///
 /// A backup outlives most reformatting. So unless the user `insists`, the rest of the boot area, where other
 /// formats keep their signatures, must be as empty as mkfs left it.
-pub(crate) fn has_lost_primary(storage: &dyn Storage, insists: bool) -> io::Result<bool> {
+pub fn has_lost_primary(storage: &dyn Storage, insists: bool) -> io::Result<bool> {
     if find_backup(storage)?.is_none() {
         return Ok(false);
     }

@@ -5,6 +5,7 @@
 //! An image may hold any names and symlinks. So `get` reaches each place through the descriptor of its
 //! directory, follows no symlink below its target, and gives a file its name only by renaming it.
 
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
@@ -73,7 +74,8 @@ pub(crate) struct Get {
     /// Copy directories, with all that is in them
     #[arg(short, long, short_alias = 'R')]
     pub(crate) recursive: bool,
-    /// Also keep owners, set-ID bits, devices and extended attributes, which give an image's maker power over the host
+    /// Ignore the umask, and also keep owners, set-ID bits, devices, and the extended attributes of files and
+    /// directories, which give an image's maker power over the host
     #[arg(short, long)]
     pub(crate) preserve: bool,
     /// Show no progress
@@ -115,6 +117,15 @@ struct Getter<'a> {
     /// The route to the first copy of each file that has several names.
     linked: HashMap<Ino, Vec<Vec<u8>>>,
     buffer: Vec<u8>,
+    /// The permission bits that a copy may have.
+    allowed: u16,
+    has_warned_of_owners: Cell<bool>,
+}
+
+fn umask() -> u16 {
+    let mask = rustix::process::umask(Mode::all());
+    rustix::process::umask(mask);
+    mask.bits() as u16
 }
 
 fn timestamps(attributes: &Attributes) -> Timestamps {
@@ -157,21 +168,23 @@ impl Getter<'_> {
         Ok(())
     }
 
-    fn warn(&self, found: &Found, why: &str) -> Result<()> {
-        self.progress
-            .suspend(|| self.session.warn(&format!("warning: left out {}, {why}", quoted(found.shown()))));
-        Ok(())
+    /// Says that `found`, or a `part` of it, is left out.
+    fn warn(&self, found: &Found, part: &str, why: &str) {
+        let warning = format!("warning: left out {part}{}, {why}", quoted(found.shown()));
+        self.progress.suspend(|| self.session.warn(&warning));
     }
 
     fn copy(&mut self, found: &Found, folder: &Rc<Folder>, name: &[u8]) -> Result<()> {
         self.progress.advance(0)?;
         ensure!(is_name(name), "its name would lead elsewhere; run fsck.cse451fs");
         if found.attributes.kind.is_device() && !self.options.preserve {
-            return self.warn(found, "which is a device; -p keeps those");
+            self.warn(found, "", "which is a device; -p keeps those");
+            return Ok(());
         }
         if found.is_dir() {
             if self.directories.contains(&found.ino) {
-                return self.warn(found, "which is a second name of a directory");
+                self.warn(found, "", "which is a second name of a directory");
+                return Ok(());
             }
             match raw::mkdirat(&folder.handle, name, Mode::RWXU) {
                 Ok(()) | Err(Errno::EXIST) => {}
@@ -230,8 +243,9 @@ impl Getter<'_> {
                 raw::chmodat(at, name, self.mode(attributes), AtFlags::empty())?;
             }
         }
-        if let Some((uid, gid)) = self.owner(attributes) {
-            raw::chownat(at, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW)?;
+        self.keep_owner(found, |uid, gid| raw::chownat(at, name, uid, gid, AtFlags::SYMLINK_NOFOLLOW))?;
+        if self.options.preserve && !volume.list_xattrs(found.ino).on(volume)?.is_empty() {
+            self.warn(found, "the extended attributes of ", "which is no file or directory");
         }
         Ok(raw::utimensat(at, name, &timestamps(attributes), AtFlags::SYMLINK_NOFOLLOW)?)
     }
@@ -253,27 +267,56 @@ impl Getter<'_> {
         let is_unset = attributes.permissions == 0 && self.session.layout().format() == disk::Format::Gtu;
         let permissions =
             if is_unset && attributes.kind == Kind::Directory { 0o755 } else { attributes.permissions };
-        Mode::from_raw_mode((permissions & if self.options.preserve { 0o7777 } else { 0o1777 }).into())
+        Mode::from_raw_mode((permissions & self.allowed).into())
     }
 
-    fn owner(&self, attributes: &Attributes) -> Option<(Option<Uid>, Option<Gid>)> {
-        let valid = |id: u32| Some(id).filter(|&id| id != u32::MAX);
-        self.options
-            .preserve
-            .then(|| (valid(attributes.uid).map(Uid::from_raw), valid(attributes.gid).map(Gid::from_raw)))
+    /// Gives a copy its owner and group if that is asked for and allowed, and says whether it has.
+    fn keep_owner(
+        &self,
+        found: &Found,
+        change: impl FnOnce(Option<Uid>, Option<Gid>) -> Result<(), Errno>,
+    ) -> Result<bool> {
+        if !self.options.preserve {
+            return Ok(false);
+        }
+        let [uid, gid] =
+            [found.attributes.uid, found.attributes.gid].map(|id| (id != u32::MAX).then_some(id));
+        match change(uid.map(Uid::from_raw), gid.map(Gid::from_raw)) {
+            // The second is for an owner that a user namespace lacks.
+            Err(Errno::PERM | Errno::INVAL) => {
+                if !self.has_warned_of_owners.replace(true) {
+                    self.warn(found, "the owner of ", "and any others that only root can give");
+                }
+                Ok(false)
+            }
+            changed => changed.map(|()| true).context("cannot keep its owner"),
+        }
+    }
+
+    fn keep_xattrs(&self, found: &Found, copy: impl AsFd) -> Result<()> {
+        let volume = self.session.volume();
+        for name in volume.list_xattrs(found.ino).on(volume)? {
+            let value = volume.xattr(found.ino, &name).on(volume)?;
+            match raw::fsetxattr(&copy, &name[..], &value, raw::XattrFlags::empty()) {
+                Err(Errno::PERM | Errno::OPNOTSUPP) => {
+                    self.warn(found, &format!("{} of ", quoted(&name)), "which the host does not allow");
+                }
+                set => set.with_context(|| format!("cannot keep {}", quoted(&name)))?,
+            }
+        }
+        Ok(())
     }
 
     fn stamp(&self, found: &Found, copy: impl AsFd) -> Result<()> {
-        let (volume, attributes) = (self.session.volume(), &found.attributes);
-        if let Some((uid, gid)) = self.owner(attributes) {
-            raw::fchown(&copy, uid, gid).context("cannot keep its owner")?;
-            for name in volume.list_xattrs(found.ino).on(volume)? {
-                let value = volume.xattr(found.ino, &name).on(volume)?;
-                raw::fsetxattr(&copy, &name[..], &value, raw::XattrFlags::empty())
-                    .with_context(|| format!("cannot keep {}", quoted(&name)))?;
-            }
+        let (attributes, mut mode) = (&found.attributes, self.mode(&found.attributes));
+        if !self.keep_owner(found, |uid, gid| raw::fchown(&copy, uid, gid))? {
+            // A program must not come to run as the user who copies it.
+            mode -= Mode::SUID | Mode::SGID;
         }
-        raw::fchmod(&copy, self.mode(attributes))?;
+        if self.options.preserve {
+            self.keep_xattrs(found, &copy)?;
+        }
+        raw::fchmod(&copy, mode)?;
         Ok(raw::futimens(&copy, &timestamps(attributes))?)
     }
 }
@@ -333,6 +376,8 @@ impl Get {
             directories,
             linked,
             buffer,
+            allowed: if self.preserve { 0o7777 } else { 0o1777 & !umask() },
+            has_warned_of_owners: Cell::new(false),
         };
         if is_name(name) {
             getter.waiting.push(Task::Copy(found, target, name.into()));

@@ -25,7 +25,7 @@ pub(crate) struct Info {
 fn figures(session: &Session) -> Vec<(&'static str, &'static str, Value)> {
     let (volume, layout) = (session.volume(), session.layout());
     let (usage, limits) = (volume.usage(), volume.limits());
-    let mut rows = vec![("format", "Format", json!(limits.format))];
+    let mut rows = vec![("format", "Format", json!(limits.format.name()))];
     if let Ok(label) = volume.label() {
         rows.push(("label", "Label", json!(String::from_utf8_lossy(&label))));
     }

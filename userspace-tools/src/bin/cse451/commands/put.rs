@@ -4,7 +4,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{self, File, Permissions};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
@@ -65,12 +65,18 @@ struct Job {
 }
 
 /// Reads a stream of at most `most` bytes into [`SPOOLED`] in a private folder, so that its size is known.
-fn spool(stream: impl io::Read, most: u64) -> io::Result<TempDir> {
+fn spool(stream: impl Read, most: u64) -> io::Result<TempDir> {
     let folder = tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir()?;
     if io::copy(&mut stream.take(most + 1), &mut File::create(folder.path().join(SPOOLED))?)? > most {
         return Err(io::Error::other("it is larger than the volume"));
     }
     Ok(folder)
+}
+
+/// Whether a regular file has content although its size is zero, as those in `/proc` have.
+fn hides_its_size(path: &OsStr) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.len() == 0)
+        && File::open(path).and_then(|mut file| file.read(&mut [0])).is_ok_and(|len| len > 0)
 }
 
 impl Put {
@@ -91,19 +97,13 @@ impl Put {
             "{}: standard input is the script; name a file",
             describe()
         );
-        let is_gtu = session.layout().format() == disk::Format::Gtu;
-        ensure!(
-            !is_gtu || !name.contains(&b'\\'),
-            "{}: on gtu a backslash parts a path; give another name",
-            describe()
-        );
         if is_stdin && !is_name(&name) {
             bail!("{}: standard input has no name; give the path of the copy", describe());
         }
         let most = session.layout().bytes();
         let spooled = match kind {
             None => Some(spool(io::stdin().lock(), most)),
-            Some(kind) if !kind.is_file() && !self.recursive => {
+            Some(kind) if !kind.is_file() && !self.recursive || kind.is_file() && hides_its_size(written) => {
                 Some(File::open(written).and_then(|file| spool(file, most)))
             }
             Some(_) => None,

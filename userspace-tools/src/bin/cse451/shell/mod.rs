@@ -16,7 +16,6 @@ use anyhow::{bail, Context, Result};
 use clap::Parser;
 use cse451fs_tools::text::escaped;
 use cse451fs_tools::Access;
-use disk::Format;
 use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
@@ -24,8 +23,8 @@ use rustyline::{CompletionType, Config, Editor};
 use self::complete::Completions;
 use self::simplefs::SimpleFs;
 use crate::commands::Command;
+use crate::interrupt::take_interruption;
 use crate::output::Output;
-use crate::progress::take_interruption;
 use crate::session::{is_broken_pipe, Session};
 
 #[derive(clap::Args)]
@@ -81,7 +80,7 @@ fn split(session: &mut Session, line: &[u8]) -> Result<Vec<OsString>> {
     // GTU's paths have backslashes that escape nothing.
     let is_gtu = line.contains(&b'\\')
         && session.prepare(Access::Read).is_ok()
-        && session.layout().format() == Format::Gtu;
+        && session.layout().format().parts_paths_at_backslash();
     let line = if is_gtu { keep_backslashes(line) } else { line.to_vec() };
     let words =
         shlex::bytes::split(&line).context("a quote is not closed, or the line ends with a backslash")?;

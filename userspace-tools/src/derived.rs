@@ -11,7 +11,7 @@ use disk::classic::{Layout, Location, Map, Width};
 use disk::{Buffer, Device, Ino, Kind};
 use rustc_hash::FxHashSet;
 
-use super::{check_range, Batch, Storage};
+use crate::storage::{check_range, Batch, Storage};
 use crate::{lock, HostDevice};
 
 /// The engine's view of a volume whose [maps are derived](Layout::derives_maps).
