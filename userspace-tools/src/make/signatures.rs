@@ -17,6 +17,8 @@ const KIB: u64 = 1024;
 const HEAD_LEN: u64 = 4160 * KIB;
 /// ...or this close to the end (RAID members, ZFS labels, the spare GPT).
 const TAIL_LEN: u64 = 2048 * KIB;
+/// How much of those is in memory at once.
+const PIECE_LEN: u64 = 256 * KIB;
 
 /// Where a signature lies.
 #[derive(Clone, Copy)]
@@ -102,8 +104,10 @@ pub(super) fn identify(storage: &Image, path: &Path) -> io::Result<Option<String
         return Ok(Some(found.join(" and ")));
     }
     for end in ends(storage.size()) {
-        if !is_zero(&read(storage, end)?) {
-            return Ok(ask_blkid(storage, path));
+        for start in end.clone().step_by(PIECE_LEN as usize) {
+            if !is_zero(&read(storage, start..end.end.min(start + PIECE_LEN))?) {
+                return Ok(ask_blkid(storage, path));
+            }
         }
     }
     Ok(None)
