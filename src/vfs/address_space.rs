@@ -10,7 +10,7 @@ use super::{c, completion, empty_table, iomap, Backing, Extent, Extents, Inode};
 
 /// The page cache of a filesystem's regular files.
 pub(crate) trait AddressSpace: Extents {
-    /// Whether the file's first bytes may be in its inode. If so, it is read one folio at a time.
+    /// Whether the file's first bytes may be in its inode. If so, its first folio is read by itself.
     fn may_be_inline(inode: &Inode<Self>) -> bool;
 
     /// Fills the file's first folio if its data is in the inode.
@@ -103,7 +103,8 @@ impl<T: AddressSpace> Table<T> {
     unsafe extern "C" fn readahead(request: *mut c::readahead_control) {
         // SAFETY: By the contract. The caller drops the folios that we do not take.
         unsafe {
-            if !T::may_be_inline(Inode::from_raw((*(*request).mapping).host)) {
+            let inode = Inode::from_raw((*(*request).mapping).host);
+            if c::shim_readahead_index(request) > 0 || !T::may_be_inline(inode) {
                 c::shim_iomap_bio_readahead(request, iomap::Table::<T>::MAPPING);
             }
         }

@@ -90,6 +90,7 @@ SHIM(void, iomap_bio_readahead, (struct readahead_control *rac, const struct iom
 SHIM(struct folio *, filemap_lock_folio, (struct address_space *mapping, pgoff_t index), mapping, index)
 SHIM(int, folio_mkclean, (struct folio *folio), folio)
 SHIM(void, folio_put, (struct folio *folio), folio)
+SHIM(pgoff_t, readahead_index, (struct readahead_control *rac), rac)
 SHIM(loff_t, folio_pos, (const struct folio *folio), folio)
 SHIM(size_t, folio_size, (const struct folio *folio), folio)
 SHIM(void, folio_mark_uptodate, (struct folio *folio), folio)

@@ -2,10 +2,11 @@
 
 //! Reading, writing and truncating, and the other ways that bytes enter and leave a file.
 
-use std::io::{IoSlice, Read};
+use std::io::{IoSlice, IoSliceMut, Read};
 use std::process::Command;
 
 use rustix::fs::{fadvise, Advice};
+use rustix::io::{preadv2, ReadWriteFlags};
 use rustix::pipe::{pipe, splice, SpliceFlags};
 use rustix::process::{setrlimit, Resource, Rlimit};
 
@@ -16,6 +17,7 @@ cases![
     sizes_around_each_boundary,
     appends_grow_a_file_bytewise,
     holes_read_as_zeroes,
+    a_tiny_file_that_was_lengthened_is_read_ahead if not_v1,
     far_offsets if not_v1,
     scattered_blocks if not_v1,
     truncation_leaves_no_old_bytes,
@@ -74,6 +76,19 @@ fn holes_read_as_zeroes(v: &mut Volume) {
     assert_holds("file", &expected);
     let used = before.free_blocks - v.space().free_blocks;
     assert!(used <= 6, "two small writes took {used} blocks");
+}
+
+fn a_tiny_file_that_was_lengthened_is_read_ahead(v: &mut Volume) {
+    put("file", "tiny");
+    v.cycle();
+    let file = open("file");
+    file.set_len(MIB).unwrap();
+    fadvise(&file, MIB / 2, None, Advice::WillNeed).unwrap();
+    // Holes need no device, so what has been read ahead is there at once.
+    let mut page = [1; PAGE];
+    let read = preadv2(&file, &mut [IoSliceMut::new(&mut page)], MIB / 2, ReadWriteFlags::NOWAIT);
+    assert_eq!((read, page), (Ok(PAGE), [0; PAGE]));
+    assert_holds("file", &[&b"tiny"[..], &vec![0; MIB as usize - 4]].concat());
 }
 
 fn far_offsets(v: &mut Volume) {
