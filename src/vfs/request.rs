@@ -192,13 +192,15 @@ impl<T: Extents> Direct<T> {
         }
         let result = T::finish_write(inode, start..end, unwritten);
         if grows && result.is_ok() {
-            let old = to_offset(inode.size());
+            let old = inode.size();
             // SAFETY: Only `write_direct_alone` grows a file, and it is waiting with the file locked.
             unsafe {
                 c::shim_i_size_write(inode.raw(), to_offset(end));
-                c::pagecache_isize_extended(inode.raw(), old, to_offset(end));
+                c::pagecache_isize_extended(inode.raw(), to_offset(old), to_offset(end));
             }
-            inode.protect_old_end(old as u64);
+            if start > old {
+                inode.protect_old_end(old);
+            }
         }
         to_errno(result)
     }

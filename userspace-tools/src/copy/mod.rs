@@ -257,11 +257,11 @@ impl<'a, S: Source> Copier<'a, S> {
                 let mut names = (0..).map(|number| format!(".cse451-{number}").into_bytes());
                 let temporary = names.find(|name| self.volume.lookup(dir, name).is_err()).unwrap_or_default();
                 self.make(node, (dir, &temporary), attributes, id)?;
-                let is_last_name = self.volume.stat(old).is_ok_and(|old| old.links == 1);
+                let has_one_name = || self.volume.stat(old).is_ok_and(|old| old.links == 1);
+                let doomed = self.originals.get(&old).copied().filter(|_| has_one_name());
                 let renamed = self.volume.rename((dir, &temporary), (dir, name), Rename::Replace);
-                if let Some(id) =
-                    (is_last_name && renamed.is_ok()).then(|| self.originals.remove(&old)).flatten()
-                {
+                if let Some(id) = doomed.filter(|_| renamed.is_ok()) {
+                    self.originals.remove(&old);
                     self.linked.remove(&id);
                 }
                 // It is still there after a refusal, or if both were names of one file.
